@@ -160,7 +160,7 @@ class Receiver:
     def _prepare_all(self, batch: Sequence[ArrayLike], pilot: complex) -> ComplexArray:
         if self._plain and pilot == 1 and len(batch) > 1:
             snapshots = as_snapshot(batch, self.station.snapshot_shape, batch=True)  # type: ignore[arg-type]
-            if np.isfinite(snapshots).all():
+            if math.isfinite(np.vdot(snapshots, snapshots).real):
                 return snapshots
         return np.array([self._prepare(samples, pilot) for samples in batch])
 

@@ -87,10 +87,10 @@ def test_a_snapshot_that_ends_the_process_is_given_up(database, walk):
 
 
 def test_a_damaged_snapshot_does_not_block_the_queue(database, walk):
-    accept_three(store := StationStore(database, "bs1", 10), walk)
+    accept_three(StationStore(database, "bs1", 10), walk)
     with database.write() as session:
         session.run(tables.snapshots.update().where(tables.snapshots.c.epoch == 0).values(record=b"cut"))
-    reports = work_through(store, Receiver(paper_site(), "bs1"))
+    reports = work_through(StationStore(database, "bs1", 10), Receiver(paper_site(), "bs1"))
     assert [report.note for report in reports] == ["its stored copy is damaged", "", ""]
 
 
@@ -163,6 +163,7 @@ def test_retention_removes_only_what_fusion_has(database, walk):
     work_through(store, Receiver(paper_site(), "bs1"))
     store.accept([[Snapshot("ue", 3, walk.samples[3, 0])]])
     store.mark_reported(store.outbox(1))
+    store.save_progress()
     assert store.expire(before=0, limit=10) == 0
     assert store.expire(before=math.inf, limit=10) == 1
     assert [epoch for epoch in range(4) if store.find("ue", epoch)] == [1, 2, 3]

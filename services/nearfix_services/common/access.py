@@ -1,6 +1,7 @@
 """Who may call: tokens, and the guards against web pages from elsewhere."""
 
 import base64
+import functools
 import hashlib
 import hmac
 import ipaddress
@@ -87,11 +88,13 @@ def _digest(token: str) -> bytes:
     return hashlib.sha256(token.encode()).digest()
 
 
+@functools.lru_cache(maxsize=16)
 def _host_name(host: str) -> str:
     match = _HOST.fullmatch(host)
     return ((match[1] or match[2] or "") if match else host).lower()
 
 
+@functools.lru_cache(maxsize=16)
 def _is_address(name: str) -> bool:
     try:
         ipaddress.ip_address(name)

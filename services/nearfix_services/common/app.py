@@ -49,6 +49,7 @@ def create_app(
         redoc_url=None,
         static_url="/docs/static",
         redirect_slashes=False,
+        telemetry={"tracing": False, "metrics": False, "logs": False},  # or each request looks for OpenTelemetry
         responses={
             "4XX": {"model": ErrorReply, "description": "Refused. After 429, send it again."},
             503: {"model": ErrorReply, "description": "Not possible now. Send it again after Retry-After seconds."},

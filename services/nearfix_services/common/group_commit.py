@@ -5,9 +5,11 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
-from nearfix.messages.fields import Receipt
+from fastapi import Response
+
+from nearfix_services.common.bodies import json_reply
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.worker import Worker
 
@@ -15,7 +17,19 @@ MAX_WAITING_REQUESTS = 1024
 _GROUP = 64
 
 _Request = TypeVar("_Request")
-Outcome = Receipt | ApiError
+
+
+class Taken(NamedTuple):
+    """The numbers of a `Receipt`."""
+
+    accepted: int
+    duplicates: int
+
+    def reply(self) -> Response:
+        return json_reply(f'{{"accepted":{self.accepted},"duplicates":{self.duplicates}}}', 202)
+
+
+Outcome = Taken | ApiError
 
 
 class GroupCommit(Generic[_Request]):
@@ -29,15 +43,15 @@ class GroupCommit(Generic[_Request]):
     ) -> None:
         self.worker = Worker(name, self._step)
         self._commit, self._sync = commit, sync
-        self._waiting: deque[tuple[_Request, asyncio.Future[Receipt]]] = deque()
+        self._waiting: deque[tuple[_Request, asyncio.Future[Taken]]] = deque()
 
-    async def submit(self, request: _Request) -> Receipt:
+    async def submit(self, request: _Request) -> Taken:
         if len(self._waiting) >= MAX_WAITING_REQUESTS:
             raise ApiError(429, "Requests arrive faster than they can be stored. Send fewer, larger batches.")
         future = asyncio.get_running_loop().create_future()
         self._waiting.append((request, future))
         self.worker.wake()
-        receipt: Receipt = await future
+        receipt: Taken = await future
         return receipt
 
     def _step(self) -> float:
@@ -49,16 +63,16 @@ class GroupCommit(Generic[_Request]):
                 futures[0].get_loop().call_soon_threadsafe(_settle, futures, outcomes)
         return 0 if self._waiting else math.inf
 
-    def _on_disk(self, outcomes: Sequence[Receipt | Exception]) -> Sequence[Receipt | Exception]:
+    def _on_disk(self, outcomes: Sequence[Taken | Exception]) -> Sequence[Taken | Exception]:
         """A repeat waits for the disk too: the process may have died between its original's commit and sync."""
         try:
-            if any(isinstance(outcome, Receipt) for outcome in outcomes):
+            if any(isinstance(outcome, Taken) for outcome in outcomes):
                 self._sync()
         except Exception as error:
-            return [error if isinstance(outcome, Receipt) else outcome for outcome in outcomes]
+            return [error if isinstance(outcome, Taken) else outcome for outcome in outcomes]
         return outcomes
 
-    def _try(self, requests: list[_Request]) -> Sequence[Receipt | Exception]:
+    def _try(self, requests: list[_Request]) -> Sequence[Taken | Exception]:
         try:
             return self._commit(requests)
         except Exception as error:
@@ -67,7 +81,7 @@ class GroupCommit(Generic[_Request]):
             return [self._try([request])[0] for request in requests]  # only the request at fault fails
 
 
-def _settle(futures: list[asyncio.Future[Receipt]], outcomes: Sequence[Receipt | Exception]) -> None:
+def _settle(futures: list[asyncio.Future[Taken]], outcomes: Sequence[Taken | Exception]) -> None:
     for future, outcome in zip(futures, outcomes, strict=True):
         if future.cancelled():
             continue

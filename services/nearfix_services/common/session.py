@@ -11,7 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 
 Row = tuple[Any, ...]
-_Bind = Callable[[Mapping[str, object]], object]
+_Bind = Callable[[Row], object] | None
 
 
 class Session:
@@ -23,7 +23,8 @@ class Session:
     def run(self, statement: sa.ClauseElement, **values: object) -> list[Row]:
         """The rows that the statement returns, if any."""
         sql, bind = _compile(statement, self.dialect, tuple(values))
-        return _rows(self._driver.execute(sql, bind(values)))
+        row = tuple(values.values())
+        return _rows(self._driver.execute(sql, bind(row) if bind else row))
 
     def value(self, statement: sa.ClauseElement, **values: object) -> Any:
         """The first column of the first row, or None."""
@@ -32,32 +33,40 @@ class Session:
 
     def run_each(self, statement: sa.ClauseElement, items: Sequence[Mapping[str, object]]) -> list[Row]:
         """Run the statement once for each set of values, in order, and return the rows of all."""
-        if not items:
+        names = tuple(items[0]) if items else ()
+        return self.run_rows(statement, names, [tuple(map(item.__getitem__, names)) for item in items])
+
+    def run_rows(self, statement: sa.ClauseElement, names: tuple[str, ...], rows: Sequence[Row]) -> list[Row]:
+        """The same with each set as a tuple in the order of `names`, at best that of the table's columns."""
+        if not rows:
             return []
-        sql, bind = _compile(statement, self.dialect, tuple(items[0]))
-        cursor, values = self._driver.cursor(), list(map(bind, items))
+        sql, bind = _compile(statement, self.dialect, names)
+        cursor, values = self._driver.cursor(), list(map(bind, rows)) if bind else rows
         if self.dialect.name == "sqlite":
             if not sql.startswith("SELECT") and "RETURNING" not in sql:
                 cursor.executemany(sql, values)
                 return []
             return [row for item in values for row in cursor.execute(sql, item)]
         cursor.executemany(sql, values, returning=True)  # psycopg sends them without waiting for each
-        rows = _rows(cursor)
+        found = _rows(cursor)
         while cursor.nextset():
-            rows += _rows(cursor)
-        return rows
+            found += _rows(cursor)
+        return found
 
 
 @functools.lru_cache(maxsize=256)
 def _compile(statement: sa.ClauseElement, dialect: sa.Dialect, names: tuple[str, ...]) -> tuple[str, _Bind]:
-    """The SQL, and what makes the driver's parameters of values with these names."""
+    """The SQL, and what makes the driver's parameters of a row with these names: None if it is the row itself."""
     compiled: Any = statement.compile(dialect=dialect, column_keys=list(names))
     constants = {name: value for name, value in (compiled.params or {}).items() if name not in names}
     if not dialect.positional:
-        return str(compiled), lambda values: {**constants, **values}
-    order = compiled.positiontup or ()
-    pick: _Bind = operator.itemgetter(*order) if len(order) > 1 else lambda values: [values[name] for name in order]
-    return str(compiled), (lambda values: pick({**constants, **values})) if constants else pick
+        return str(compiled), lambda row: constants | dict(zip(names, row, strict=True))
+    order, rest = tuple(compiled.positiontup or ()), tuple(constants.values())
+    if order == names:
+        return str(compiled), None
+    places = [(*names, *constants).index(name) for name in order]
+    pick = operator.itemgetter(*places) if len(places) > 1 else lambda row: [row[place] for place in places]
+    return str(compiled), (lambda row: pick(row + rest)) if rest else pick
 
 
 def _rows(cursor: Any) -> list[Row]:

@@ -17,6 +17,7 @@ from nearfix.messages.version1 import prior_as_json
 from nearfix.site.model import Site
 from nearfix.types import Algorithm
 from nearfix_services.common.database import Database
+from nearfix_services.common.keys import in_range, ranges
 from nearfix_services.common.metrics import SECONDS
 from nearfix_services.common.session import Row, Session
 from nearfix_services.common.worker import Worker
@@ -51,13 +52,18 @@ _DUE = (
 )
 _NEXT_DUE = sa.select(sa.func.min(epochs.c.due_at)).where(epochs.c.due_at > sa.bindparam("now"))
 _REPORTS = sa.select(*reports.c["epoch_id", "station", "site", "packed", "body"]).where(
-    reports.c.epoch_id == sa.bindparam("row"), ~reports.c.stale
+    in_range(reports.c.epoch_id), ~reports.c.stale
 )
-_SETTLE = epochs.update().where(epochs.c.id == sa.bindparam("row"))
+_SETTLE = (
+    epochs.update()
+    .where(in_range(epochs.c.id))
+    .values(revision=epochs.c.revision + 1, due_at=sa.null(), withdrawn=sa.false())
+)
 _USED = sa.bindparam("used", type_=sa.BigInteger)
 _LAST_USED = sa.case((stream.c.last_event < _USED, _USED), else_=stream.c.last_event)
 _TAKE_EVENTS = stream.update().values(last_event=_LAST_USED + sa.bindparam("count")).returning(stream.c.last_event)
 _ADD_FIX, _ADD_PRIOR = fixes.insert(), priors.insert()
+_OF_FIX = "event", "epoch_id", "revision", "body", "made_at", "measurements"
 
 
 class Fused(NamedTuple):
@@ -131,13 +137,12 @@ class Fuser:
     def _solve(self, session: Session, due: list[Row]) -> list[Fused]:
         keys = {row: (user, epoch) for row, user, epoch, _ in due}
         received: dict[int, dict[str, Received]] = defaultdict(dict)
-        for row, station, site, packed, body in session.run_each(_REPORTS, [{"row": row} for row in keys]):
+        compared: dict[tuple[str, str | None], list[str]] = {}
+        for row, station, site, packed, body in session.run_each(_REPORTS, ranges(keys)):
             if station in self.sites.fingerprints:
-                report, differences = (
-                    stored_report(*keys[row], packed, body),
-                    self.sites.differences(session, station, site),
-                )
-                received[row][station] = Received(report, site is None, differences)
+                if (differences := compared.get((station, site))) is None:
+                    differences = compared[station, site] = self.sites.differences(session, station, site)
+                received[row][station] = Received(stored_report(*keys[row], packed, body), site is None, differences)
         solved, stop = [], time.monotonic() + _BATCH_SECONDS
         for row, user, epoch, revision in due:
             solution = self._solver.solve(user, epoch, revision + 1, received[row])
@@ -149,17 +154,15 @@ class Fuser:
     def _save(self, session: Session, solved: list[Fused]) -> list[Event]:
         first = session.value(_TAKE_EVENTS, used=self._feed.highest, count=len(solved)) - len(solved) + 1
         now = time.time()  # under the counter's lock, so that times rise with the ids
-        events, settled, fix_rows, timed, highest = [], [], [], [], dict[str, int]()
+        events, fix_rows, timed, highest = [], [], [], dict[str, int]()
         for event, (row, user, epoch, revision, _, solution) in enumerate(solved, first):
             events.append(Event(event, user, epoch, now, solution.body, solution.measurements))
-            settled.append({"row": row, "revision": revision, "due_at": None, "fused_at": now, "withdrawn": False})
-            stored = {"body": solution.body, "measurements": solution.measurements}
-            fix_rows.append({"event": event, "epoch_id": row, "revision": revision, "made_at": now, **stored})
+            fix_rows.append((event, row, revision, solution.body, now, solution.measurements))
             highest[user] = max(highest.get(user, epoch), epoch)
             if solution.time_s is not None:
                 timed.append(TimedFix(event, user, epoch, solution.time_s, solution.received_at, solution.fix))
-        session.run_each(_SETTLE, settled)
-        session.run_each(_ADD_FIX, fix_rows)
+        session.run_each(_SETTLE, [each | {"fused_at": now} for each in ranges([fused.row for fused in solved])])
+        session.run_rows(_ADD_FIX, _OF_FIX, fix_rows)
         session.run_each(
             _ADD_PRIOR, [row | {"replica": self._replica, "created_at": now} for row in _prior_rows(solved, first)]
         )
@@ -189,8 +192,9 @@ def _record(solved: list[Fused]) -> None:
     made = [fused.solution.fix for fused in solved]
     for status, count in Tally(fix.status for fix in made).items():
         _fixes(status).inc(count)
-    for labels, count in Tally((verdict.id, verdict.state) for fix in made for verdict in fix.stations).items():
+    for labels, count in Tally([(verdict.id, verdict.state) for fix in made for verdict in fix.stations]).items():
         _verdicts(*labels).inc(count)
-    for _, user, epoch, revision, _, solution in solved:
-        LATENCY.observe(solution.latency)
+    for fused in solved:
+        LATENCY.observe(fused.solution.latency)
+    for _, user, epoch, revision, _, solution in solved if log.isEnabledFor(logging.DEBUG) else ():
         log.debug("Fused", extra={"user": user, "epoch": epoch, "revision": revision, "status": solution.fix.status})

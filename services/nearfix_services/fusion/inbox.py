@@ -3,30 +3,41 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import StationReport
 from nearfix_services.common.agreement import fingerprint
 from nearfix_services.common.database import Database, SqliteDatabase
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.group_commit import Outcome
-from nearfix_services.common.keys import in_span, spans
-from nearfix_services.common.session import Session
-from nearfix_services.fusion.runs import OnWithdrawal, reconcile
+from nearfix_services.common.group_commit import Outcome, Taken
+from nearfix_services.common.keys import Key, in_range, in_span, ranges, spans
+from nearfix_services.common.session import Row, Session
+from nearfix_services.fusion.runs import CURRENT_REPORTS, OnWithdrawal, reconcile
 from nearfix_services.fusion.tables import epochs, priors, reports, sites
 
 _COUNT_DUE = sa.select(sa.func.count()).where(epochs.c.due_at >= 0)
 _COUNT_PRIORS = sa.select(priors.c.station, sa.func.sum(priors.c["count"])).group_by(priors.c.station)
-_STATE = sa.select(
-    *epochs.c["user", "epoch", "id", "reports", "due_at", "run_since"],
+_STATES = sa.select(
+    *epochs.c["user", "epoch", "id", "run_since"],
     sa.exists().where(reports.c.epoch_id == epochs.c.id, reports.c.station == sa.bindparam("station")),
 ).where(in_span(epochs))
 _ADD_REPORT = reports.insert().values(body=sa.literal_column("''"))
-_SCHEDULE = epochs.update().where(epochs.c.id == sa.bindparam("row"))
+_OF_REPORT = "epoch_id", "station", "stale", "received_at", "site", "packed"
 _RECOUNT_SECONDS = 0.5
+
+
+def _counting(count: sa.ColumnElement[int]) -> sa.Update:
+    """Sets the count of reports in a range of epochs, and brings forward the time that they are due."""
+    now, deadline = sa.bindparam("now", type_=sa.Double), sa.bindparam("deadline", type_=sa.Double)
+    latest = sa.case((count >= sa.bindparam("stations", type_=sa.Integer), now), else_=deadline)
+    due_at = sa.case((epochs.c.due_at < latest, epochs.c.due_at), else_=latest)
+    return epochs.update().where(in_range(epochs.c.id)).values(reports=count, due_at=due_at)
+
+
+_COUNT_ONE_MORE, _COUNT_ANEW = _counting(epochs.c.reports + 1), _counting(CURRENT_REPORTS)
+_EARLIEST = sa.select(sa.func.min(epochs.c.due_at)).where(in_range(epochs.c.id))
 
 
 class Delivery(NamedTuple):
@@ -66,11 +77,12 @@ class Inbox:
         self._max_queue, self._on_withdrawal = max_queue, on_withdrawal
         self._depths, self._counted_at = Depths(0, {}), -math.inf
         # The update changes nothing, but it locks a row that exists. In SQLite the transaction already holds them all.
-        insert, unchanged = database.insert(epochs), {"reports": epochs.c.reports}
+        self._shared, zero = not isinstance(database, SqliteDatabase), sa.literal_column("0", sa.Integer)
+        insert, unchanged = database.insert(epochs).values(reports=zero, revision=zero), {"reports": epochs.c.reports}
         self._lock_epochs = (
-            insert.on_conflict_do_nothing()
-            if isinstance(database, SqliteDatabase)
-            else insert.on_conflict_do_update(index_elements=["user", "epoch"], set_=unchanged)
+            insert.on_conflict_do_update(index_elements=["user", "epoch"], set_=unchanged)
+            if self._shared
+            else insert.on_conflict_do_nothing()
         )
         self._add_site = database.insert(sites).on_conflict_do_nothing()
 
@@ -84,7 +96,7 @@ class Inbox:
             admitted = [delivery for delivery, refusal in zip(deliveries, refusals, strict=True) if refusal is None]
             duplicates, due_at = self._store(session, admitted)
         self._on_due(max(due_at - time.time(), 0))
-        receipts = (Receipt(accepted=len(d.reports), duplicates=n) for d, n in zip(admitted, duplicates, strict=True))
+        receipts = (Taken(len(d.reports), n) for d, n in zip(admitted, duplicates, strict=True))
         return [refusal or next(receipts) for refusal in refusals]
 
     def _refusal(self, station: str) -> ApiError | None:
@@ -98,47 +110,47 @@ class Inbox:
 
     def _store(self, session: Session, deliveries: list[Delivery]) -> tuple[list[int], float]:
         """How many reports of each delivery were repeats, and the earliest time that an epoch is due for the rest."""
-        # Replicas lock in one order, so they cannot deadlock.
         prints = {d.site: fingerprint(d.site) for d in deliveries if d.site is not None}
-        described = sorted(zip(prints.values(), prints, strict=True))
-        session.run_each(self._add_site, [{"fingerprint": key, "description": text} for key, text in described])
-        keys = sorted({(report.user, report.epoch) for delivery in deliveries for report, _ in delivery.reports})
-        blanks = [{"user": user, "epoch": epoch, "reports": 0, "revision": 0} for user, epoch in keys]
-        session.run_each(self._lock_epochs, blanks)
-        changed: dict[int, tuple[int, float | None]] = {}
-        again: list[tuple[int, StationReport, dict[str, Any]]] = []
+        # Replicas lock in one order, so they cannot deadlock.
+        session.run_rows(self._add_site, ("fingerprint", "description"), sorted((p, s) for s, p in prints.items()))
+        if self._shared:
+            keys = {report[:2] for delivery in deliveries for report, _ in delivery.reports}
+            session.run_rows(self._lock_epochs, ("user", "epoch"), sorted(keys))
+        earliest, again = math.inf, list[tuple[int, StationReport, Row]]()
         for index, (station, batch, description) in enumerate(deliveries):
             site, new = None if description is None else prints[description], {}
-            wanted = [span | {"station": station} for span in spans(report[:2] for report, _ in batch)]
-            states = {state[:2]: state[2:] for state in session.run_each(_STATE, wanted)}
+            states = self._states(session, station, {report[:2] for report, _ in batch})
             for report, packed in batch:
-                row, count, due_at, run_since, known = states[report[:2]]
-                received_at = report.received_at
-                stale = run_since is not None and received_at < run_since
-                values = {"epoch_id": row, "station": station, "stale": stale}
-                values |= {"received_at": received_at, "site": site, "packed": packed}
+                row, run_since, known = states[report[:2]]
+                stale = run_since is not None and report.received_at < run_since
+                values = row, station, stale, report.received_at, site, packed
                 if known or row in new:
                     again.append((index, report, values))
                 else:
                     new[row] = values
-                    if not stale:
-                        changed[row] = (changed[row][0] if row in changed else count) + 1, due_at
-            session.run_each(_ADD_REPORT, list(new.values()))
-        earliest, duplicates = self._schedule(session, changed), [0] * len(deliveries)
-        for index, report, values in again:
-            row, station = values["epoch_id"], values["station"]
-            columns = {name: values[name] for name in ("received_at", "site", "packed")}
-            if state := reconcile(session, row, station, report, columns, self._deadline, self._on_withdrawal):
-                earliest = min(earliest, self._schedule(session, {row: state}))
+            session.run_rows(_ADD_REPORT, _OF_REPORT, list(new.values()))
+            current = [row for row, _, stale, *_ in new.values() if not stale]
+            earliest = min(earliest, self._schedule(session, _COUNT_ONE_MORE, current))
+        duplicates = [0] * len(deliveries)
+        for index, report, (row, station, _, received_at, site, packed) in again:
+            columns = {"received_at": received_at, "site": site, "packed": packed}
+            if reconcile(session, row, station, report, columns, self._deadline, self._on_withdrawal):
+                earliest = min(earliest, self._schedule(session, _COUNT_ANEW, [row]))
             else:
                 duplicates[index] += 1
         return duplicates, earliest
 
-    def _schedule(self, session: Session, changed: dict[int, tuple[int, float | None]]) -> float:
-        """Takes each epoch's count of reports and when it was due so far. Returns the earliest time that one is."""
-        now, changes = time.time(), []
-        for row, (count, due_at) in changed.items():
-            latest = now if count >= self._stations else now + self._deadline
-            changes.append({"row": row, "reports": count, "due_at": min(due_at or latest, latest)})
-        session.run_each(_SCHEDULE, changes)
-        return min([change["due_at"] for change in changes], default=math.inf)
+    def _states(self, session: Session, station: str, keys: set[Key]) -> dict[Key, Row]:
+        """Of each epoch, its row, the start of its run and whether it has the station's report. Adds missing rows."""
+        wanted = [span | {"station": station} for span in spans(keys)]
+        if len(found := session.run_each(_STATES, wanted)) < len(keys):
+            session.run_rows(self._lock_epochs, ("user", "epoch"), sorted(keys))
+            found = session.run_each(_STATES, wanted)
+        return {state[:2]: state[2:] for state in found}
+
+    def _schedule(self, session: Session, counting: sa.Update, rows: list[int]) -> float:
+        """Count the reports of these epochs, and return the earliest time that one is due."""
+        now, each = time.time(), ranges(rows)
+        values = {"stations": self._stations, "now": now, "deadline": now + self._deadline}
+        session.run_each(counting, [bounds | values for bounds in each])
+        return min([due_at for (due_at,) in session.run_each(_EARLIEST, each)], default=math.inf)

@@ -44,7 +44,7 @@ _MARK = reports.update().where(reports.c.epoch_id.in_(sa.select(epochs.c.id).whe
 _MARK_EARLIER = _MARK.where(reports.c.received_at < _SINCE)
 _MARK_STATION = _MARK.where(reports.c.station == sa.bindparam("ahead"), reports.c.received_at > sa.bindparam("latest"))
 _OF_EPOCH = reports.c.epoch_id == epochs.c.id
-_CURRENT = sa.select(sa.func.count()).where(_OF_EPOCH, ~reports.c.stale).scalar_subquery()
+CURRENT_REPORTS = sa.select(sa.func.count()).where(_OF_EPOCH, ~reports.c.stale).scalar_subquery()
 _NOW = sa.bindparam("now", type_=sa.Double)
 _WITHDRAW = (
     epochs.update()
@@ -52,13 +52,12 @@ _WITHDRAW = (
     .values(
         withdrawn=True,
         run_since=_SINCE,
-        reports=_CURRENT,
-        due_at=sa.case((_CURRENT > 0, sa.bindparam("due", type_=sa.Double))),
+        reports=CURRENT_REPORTS,
+        due_at=sa.case((CURRENT_REPORTS > 0, sa.bindparam("due", type_=sa.Double))),
         fused_at=sa.func.coalesce(epochs.c.fused_at, _NOW),  # or retention would never take it
     )
     .returning(epochs.c.epoch)
 )
-_COUNT = sa.select(_CURRENT, epochs.c.due_at).where(epochs.c.id == _ROW)
 
 OnWithdrawal = Callable[[Session, str, int, int], None]
 """Is told the user, and the first and last epoch that were withdrawn."""
@@ -72,22 +71,18 @@ def reconcile(
     columns: dict[str, object],
     deadline: float,
     on_withdrawal: OnWithdrawal,
-) -> tuple[int, float | None] | None:
-    """Store the report, by its `columns`, in place of the station's last for this locked epoch; None if it is a repeat.
-
-    Returns how many current reports the epoch then has, and when it was due so far.
-    """
+) -> bool:
+    """Store the report, by its `columns`, in place of the station's last for this locked epoch; False for a repeat."""
     ((packed, body, stale),) = session.run(_STORED, row=row, name=station)
     earlier = stored_report(report.user, report.epoch, packed, body)
     same = earlier.digest == report.digest if earlier.digest and report.digest else earlier.records == report.records
     if earlier.received_at == report.received_at and (same or not (earlier.digest and report.digest)):
-        return None
+        return False
     # A damaged report has no time, and says nothing of runs.
     if not same and not stale and earlier.received_at:
         _restart(session, row, report, abs(report.received_at - earlier.received_at), deadline, on_withdrawal)
     session.run(_REPLACE, row=row, name=station, **columns)
-    count, due_at = session.run(_COUNT, row=row)[0]
-    return count, due_at
+    return True
 
 
 def _restart(

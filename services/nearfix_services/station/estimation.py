@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 from prometheus_client import Counter, Histogram
 
-from nearfix.measurement import Measurements, Report
+from nearfix.measurement import MEASUREMENT, Measurements, Report
 from nearfix.messages.limits import MAX_PATHS
 from nearfix.messages.reports import StationReport
 from nearfix.messages.snapshots import Snapshot
@@ -19,7 +19,7 @@ from nearfix.receiver import Receiver
 from nearfix.types import Algorithm
 from nearfix_services.common.metrics import SECONDS
 from nearfix_services.common.worker import Worker
-from nearfix_services.station.packing import pack
+from nearfix_services.station.packing import pack, pack_as_report
 from nearfix_services.station.store import Estimated, Pending, StationStore
 
 log = logging.getLogger(__name__)
@@ -36,6 +36,7 @@ GROUP, GROUP_SAMPLES = 16, 2**12
 BATCH_SECONDS = 0.08
 """What is done after this much computing is reported, so that a slow algorithm does not hold back a whole batch."""
 MAX_ATTEMPTS = 3
+_MOST_BYTES = MAX_PATHS * MEASUREMENT.itemsize
 
 Outcome = tuple[Measurements, Report, float] | Exception
 """A snapshot's estimate, its report and the seconds they took; or why there are none."""
@@ -74,7 +75,7 @@ class Estimation:
             log.info("Ready", extra={"backlog": self._store.backlog})
         # Doing each stage for all before the next keeps its code and tables in the processor's cache.
         entries = self._store.pending(1 if self._suspects else self._batch)
-        snapshots, outcomes = [entry.decode() for entry in entries], list[Outcome]()
+        snapshots, outcomes = [entry.snapshot for entry in entries], list[Outcome]()
         earliest, stop = time.monotonic() + BATCH_SECONDS, time.thread_time() + BATCH_SECONDS
         for group in self._groups(snapshots):
             if self._suspects > 0 and self._store.count_attempt(entries[0].id) > MAX_ATTEMPTS:
@@ -85,17 +86,14 @@ class Estimation:
                 break
         if not outcomes:
             return math.inf
-        reported = [b"" if isinstance(o, Exception) else o[1].measurements[:MAX_PATHS].tobytes() for o in outcomes]
+        reported = [b"" if isinstance(o, Exception) else o[1].measurements.tobytes()[:_MOST_BYTES] for o in outcomes]
         if not are_sound(b"".join(reported)):
             reported = [only_sound(records) for records in reported]
-        done = list(map(self._pack, entries, snapshots, outcomes, reported))
+        done = list(map(self._pack, entries, outcomes, reported))
         self._store.save_estimates(done)
         self._on_reports()
         self._suspects = max(self._suspects - len(done), 0)
-        seconds = [outcome[2] for outcome in outcomes if not isinstance(outcome, Exception)]
-        _OK.inc(len(seconds))
-        for each in seconds:
-            ESTIMATE_SECONDS.observe(each)
+        _record(entries, outcomes)
         return 0 if self._store.pending_count else math.inf
 
     def _groups(self, snapshots: list[Snapshot | None]) -> Iterator[list[Snapshot]]:
@@ -122,17 +120,28 @@ class Estimation:
         )
         return [(each, report, seconds) if 0 <= report.noise_variance < math.inf else broken for each, report in found]
 
-    def _pack(self, entry: Pending, snapshot: Snapshot | None, outcome: Outcome, records: bytes) -> Estimated:
+    def _pack(self, entry: Pending, outcome: Outcome, records: bytes) -> Estimated:
+        row, user, epoch, received_at, record, snapshot = entry
         asked, time_s = (snapshot.algorithm, snapshot.time_s) if snapshot else (None, None)
-        digest, context = zlib.crc32(entry.record) or 1, {"user": entry.user, "epoch": entry.epoch}
+        digest, algorithm = zlib.crc32(record) or 1, asked or self._algorithm
         if isinstance(outcome, Exception):
             _FAILED.inc()
-            log.error("Could not estimate a snapshot", extra=context, exc_info=outcome)
-            initial, noise, note = None, 0.0, str(outcome).partition("\n")[0][:300] or type(outcome).__name__
-        else:
-            estimate, report, _ = outcome
-            initial, noise, note = pack(estimate, report.noise_variance), report.noise_variance, report.warning or ""
-            log.debug("Estimated", extra=context)
-        origin = entry.user, entry.epoch, entry.received_at
-        packed = StationReport(*origin, records, noise, digest, time_s, asked, initial is None, note).pack()
-        return Estimated(entry.id, asked or self._algorithm, self._site, digest, initial, packed)
+            log.error("Could not estimate a snapshot", extra={"user": user, "epoch": epoch}, exc_info=outcome)
+            note = str(outcome).partition("\n")[0][:300] or type(outcome).__name__
+            failure = StationReport(user, epoch, received_at, b"", 0.0, digest, time_s, asked, True, note)
+            return Estimated(row, algorithm, self._site, digest, None, failure.pack())
+        estimate, report, _ = outcome
+        noise, note = report.noise_variance, report.warning or ""
+        packed = StationReport(user, epoch, received_at, records, noise, digest, time_s, asked, False, note).pack()
+        if report.measurements is estimate and len(records) == estimate.nbytes:
+            return Estimated(row, algorithm, self._site, digest, pack_as_report(packed), None)
+        return Estimated(row, algorithm, self._site, digest, pack(estimate, noise), packed)
+
+
+def _record(entries: list[Pending], outcomes: list[Outcome]) -> None:
+    made = [(entry, o[2]) for entry, o in zip(entries, outcomes, strict=False) if not isinstance(o, Exception)]
+    _OK.inc(len(made))
+    for _, seconds in made:
+        ESTIMATE_SECONDS.observe(seconds)
+    for entry, _ in made if log.isEnabledFor(logging.DEBUG) else ():
+        log.debug("Estimated", extra={"user": entry.user, "epoch": entry.epoch})

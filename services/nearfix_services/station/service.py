@@ -5,7 +5,7 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 from pydantic import TypeAdapter
 
@@ -16,7 +16,7 @@ from nearfix.messages.limits import MAX_SAMPLES
 from nearfix.messages.snapshots import Snapshot
 from nearfix.messages.version1 import ReportBatch
 from nearfix.site.model import Site
-from nearfix_services.common.database import SqliteDatabase
+from nearfix_services.common.database import SqliteDatabase, StorageError
 from nearfix_services.common.group_commit import GroupCommit, Outcome
 from nearfix_services.common.metrics import QUEUE_DEPTH
 from nearfix_services.common.peer import Form, Peer, json_list
@@ -29,8 +29,10 @@ from nearfix_services.station.sites import Sites
 from nearfix_services.station.store import StationStore
 
 _REPORT_BATCH = 256
-_HEAD_START_SECONDS = 0.001
-"""A receipt waits this long at most for the estimate, which is the more urgent."""
+_PROGRESS_SECONDS = 0.5
+"""Deliveries share the transaction that notes them."""
+_HEAD_START_SECONDS, _FEW = 0.001, 16
+"""A receipt waits this long at most for the estimates, which are the more urgent, if they are few enough to be done."""
 _VERSION_1 = json_list(TypeAdapter(ReportBatch).validate_json)
 
 
@@ -58,6 +60,7 @@ class StationService:
         receivers = functools.partial(self.sites.receiver, self.sites.current)
         self._reporter = Worker("reports", self._report)
         self._retention = retention_worker(self.store.expire, settings.retention_s)
+        self._progress = Worker("progress", self._save_progress)
         self.estimation = Estimation(self.store, receivers, settings.algorithm, self.sites.current, self._reporter.wake)
         self.snapshots = GroupCommit("snapshots", self._accept, self._database.sync)
         self.priors = GroupCommit("priors", functools.partial(take_priors, self.store), self._database.sync)
@@ -67,8 +70,11 @@ class StationService:
     @contextmanager
     def running(self) -> Iterator[None]:
         workers = self.snapshots.worker, self.estimation.worker, self._reporter, self.priors.worker, self._retention
-        with closing(self._database), running(*workers):
-            yield
+        with closing(self._database):
+            with running(*workers, self._progress):
+                yield
+            with suppress(StorageError):
+                self.store.save_progress()
 
     @property
     def last_report_age(self) -> float | None:
@@ -77,7 +83,8 @@ class StationService:
     def _accept(self, batches: list[list[Snapshot]]) -> list[Outcome]:
         outcomes = self.store.accept(batches)
         self.estimation.worker.wake()
-        self.estimation.worker.give_way(_HEAD_START_SECONDS)
+        if self.store.pending_count <= _FEW:
+            self.estimation.worker.give_way(_HEAD_START_SECONDS)
         return outcomes
 
     def _report(self) -> float:
@@ -91,5 +98,10 @@ class StationService:
         form = _VERSION_1 if is_json else Form(reports.MEDIA_TYPE, join, reports.decode_reports)
         self._fusion.deliver(self._reports_route, (row.packed_report or row.report.encode() for row in oldest), form)
         self.store.mark_reported(oldest)
+        self._progress.wake(_PROGRESS_SECONDS)
         self._last_report = time.monotonic()
         return 0 if self.store.outbox_count else math.inf
+
+    def _save_progress(self) -> float:
+        self.store.save_progress()
+        return math.inf

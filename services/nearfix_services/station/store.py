@@ -11,16 +11,17 @@ import sqlalchemy as sa
 
 from nearfix.errors import InputError
 from nearfix.messages.binary import VERSION, decode_record, encode_record
-from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import UNREADABLE, StationPrior, read_report
 from nearfix.messages.snapshots import Snapshot
 from nearfix.types import Algorithm
 from nearfix_services.common.database import Database, StorageError
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.group_commit import Outcome
-from nearfix_services.common.keys import Key, in_span, spans
+from nearfix_services.common.group_commit import Outcome, Taken
+from nearfix_services.common.keys import Key, in_range, in_span, spans
 from nearfix_services.common.migrations import migrate
 from nearfix_services.common.session import Session
+from nearfix_services.station.packing import report_in
+from nearfix_services.station.queue import Queue
 from nearfix_services.station.tables import channels, snapshots, station
 
 
@@ -32,14 +33,8 @@ class Pending(NamedTuple):
     epoch: int
     received_at: float
     record: bytes
-    version: int
-
-    def decode(self) -> Snapshot | None:
-        """None if the record is damaged."""
-        try:
-            return decode_record(self.record, 0, self.version)[0]
-        except (InputError, *UNREADABLE):
-            return None
+    snapshot: Snapshot | None
+    """None if the record is damaged."""
 
 
 class Entry(NamedTuple):
@@ -66,7 +61,8 @@ class Estimated(NamedTuple):
     site: int
     digest: int
     initial: bytes | None
-    packed_report: bytes
+    packed_report: bytes | None
+    """None if `initial` is stored as the report."""
 
 
 class Outgoing(NamedTuple):
@@ -99,23 +95,46 @@ _STATES = (
     .where(in_span(snapshots))
 )
 _IS_PENDING = snapshots.c.id > sa.select(sa.func.coalesce(sa.func.max(channels.c.id), 0)).scalar_subquery()
-_PENDING = sa.select(*snapshots.c[Pending._fields]).where(_IS_PENDING).order_by(snapshots.c.id).limit(_LIMIT)
-_IS_UNREPORTED = channels.c.reported_at.is_(None)
-_OUTBOX = sa.select(*channels.c[Outgoing._fields]).where(_IS_UNREPORTED).order_by(channels.c.id).limit(_LIMIT)
-_MARK_REPORTED = (
+_PENDING = (
+    sa.select(snapshots.c.id, *_KEY, snapshots.c.received_at, *_RECORD)
+    .where(_IS_PENDING)
+    .order_by(snapshots.c.id)
+    .limit(_LIMIT)
+)
+_LAST_ID = sa.select(sa.func.max(snapshots.c.id))
+_LAST_REPORTED = (
+    sa.select(channels.c.id).where(channels.c.reported_at.is_not(None)).order_by(channels.c.id.desc()).limit(1)
+)
+_IS_UNREPORTED = channels.c.id > sa.bindparam("after")
+_OUTBOX = (
+    sa.select(*channels.c["id", "site", "initial", "packed_report", "report"])
+    .where(_IS_UNREPORTED)
+    .order_by(channels.c.id)
+    .limit(_LIMIT)
+)
+_DROP_REPORTS = (
     channels.update()
-    .where(_IS_UNREPORTED, channels.c.id <= sa.bindparam("last"))
-    .values(packed_report=sa.case((channels.c.initial.is_(None), channels.c.packed_report)))
+    .where(in_range(channels.c.id), channels.c.packed_report.is_not(None), channels.c.initial.is_not(None))
+    .values(packed_report=sa.null())
 )
 _INSERT_SNAPSHOT = snapshots.insert().values(version=sa.literal_column(str(VERSION)))
 _INSERT_CHANNEL = channels.insert().values(prior_revision=sa.literal_column("0"), report=sa.literal_column("''"))
 _IS_ENTRY = channels.c.id == sa.bindparam("entry")
+_MARK_REPORTED = channels.update().where(_IS_ENTRY)
 _SAVE_PRIOR = channels.update().where(_IS_ENTRY).values(refined=sa.null())
 _SAVE_REFINED = (
     channels.update().where(_IS_ENTRY, channels.c.prior_revision == sa.bindparam("applied")).values(prior=sa.null())
 )
 _REPORT = sa.select(channels.c.packed_report, channels.c.report).where(_IS_ENTRY)
-_EXPIRED = sa.select(channels.c.id).where(channels.c.reported_at < sa.bindparam("before")).limit(_LIMIT)
+_LAST_EXPIRED = (
+    sa.select(channels.c.id)
+    .where(channels.c.reported_at < sa.bindparam("before"))
+    .order_by(channels.c.reported_at.desc(), channels.c.id.desc())
+    .limit(1)
+    .correlate(None)
+    .scalar_subquery()
+)
+_EXPIRED = sa.select(channels.c.id).where(channels.c.id <= _LAST_EXPIRED).order_by(channels.c.id).limit(_LIMIT)
 _EXPIRE = snapshots.delete().where(snapshots.c.id.in_(_EXPIRED)).returning(snapshots.c.id)
 
 
@@ -131,22 +150,22 @@ class StationStore:
                 session.run(station.insert().values(id=station_id, attempts=0))
             elif owner != station_id:
                 raise InputError(f'{database.label} belongs to the station "{owner}". Give each its own --data.')
-            pending: int = session.value(sa.select(sa.func.count()).where(_IS_PENDING))
-            unreported: int = session.value(sa.select(sa.func.count()).where(_IS_UNREPORTED))
-        # How many have passed each stage. One thread advances each, so the queue depths need no lock or query.
-        self._accepted, self._estimated, self._reported = pending + unreported, unreported, 0
+            self._pending = Queue[Pending](session.value(sa.select(sa.func.count()).where(_IS_PENDING)))
+            self._last_reported = self._last_saved = int(session.value(_LAST_REPORTED) or 0)
+            unreported = session.value(sa.select(sa.func.count()).where(_IS_UNREPORTED), after=self._last_reported)
+            self._outbox = Queue[Outgoing](unreported)
 
     @property
     def pending_count(self) -> int:
-        return max(self._accepted - self._estimated, 0)
+        return len(self._pending)
 
     @property
     def outbox_count(self) -> int:
-        return max(self._estimated - self._reported, 0)
+        return len(self._outbox)
 
     @property
     def backlog(self) -> int:
-        return max(self._accepted - self._reported, 0)
+        return self.pending_count + self.outbox_count
 
     def accept(self, batches: list[list[Snapshot]]) -> list[Outcome]:
         """Store the batches in one transaction, each whole or not at all."""
@@ -165,12 +184,9 @@ class StationStore:
                 else:
                     known |= fresh
                     new += fresh.values()
-                    outcomes.append(Receipt(accepted=len(batch), duplicates=len(batch) - len(fresh)))
-            if new:
-                now = time.time()
-                rows = [{"user": s.user, "epoch": s.epoch, "received_at": now, "record": encode_record(s)} for s in new]
-                session.run_each(_INSERT_SNAPSHOT, rows)
-        self._accepted += len(new)
+                    outcomes.append(Taken(len(batch), len(batch) - len(fresh)))
+            queued = _insert(session, new)
+        self._pending.add(queued)
         return outcomes
 
     def _require_room(self, count: int, ahead: int) -> None:
@@ -184,8 +200,12 @@ class StationStore:
             return next(map(Entry._make, session.run(_FIND, user=user, epoch=epoch)), None)
 
     def pending(self, limit: int) -> list[Pending]:
+        """The oldest snapshots that have no estimate yet."""
+        if at_hand := self._pending.oldest(limit):
+            return at_hand
         with self._database.read() as session:
-            return list(map(Pending._make, session.run(_PENDING, limit=limit)))
+            rows = session.run(_PENDING, limit=limit)
+        return [Pending._make((*row, record, _decoded(record, version))) for *row, record, version in rows]
 
     def count_attempt(self, entry: int) -> int:
         """Note that this snapshot is about to be estimated, and return how many times that has now been noted."""
@@ -196,13 +216,17 @@ class StationStore:
 
     def save_estimates(self, estimates: list[Estimated]) -> None:
         with self._database.write(durable=False) as session:
-            session.run_each(_INSERT_CHANNEL, [estimate._asdict() for estimate in estimates])
-        self._estimated += len(estimates)
+            session.run_rows(_INSERT_CHANNEL, Estimated._fields, estimates)
+        self._outbox.add([Outgoing(e.id, e.site, e.packed_report or report_in(e.initial), "") for e in estimates])
+        self._pending.remove(len(estimates))
 
     def outbox(self, limit: int) -> list[Outgoing]:
         """The oldest reports that fusion does not have yet."""
+        if at_hand := self._outbox.oldest(limit):
+            return at_hand
         with self._database.read() as session:
-            return list(map(Outgoing._make, session.run(_OUTBOX, limit=limit)))
+            rows = session.run(_OUTBOX, after=self._last_reported, limit=limit)
+        return [Outgoing(row, site, packed or report_in(initial), text) for row, site, initial, packed, text in rows]
 
     def failure(self, entry: int) -> str:
         """Why a snapshot has no estimate."""
@@ -211,9 +235,17 @@ class StationStore:
         return "".join(read_report(packed)[0].note if packed else json.loads(text)["error"] for packed, text in rows)
 
     def mark_reported(self, oldest: list[Outgoing]) -> None:
-        with self._database.write(durable=False) as session:
-            session.run(_MARK_REPORTED, last=oldest[-1].id, reported_at=time.time())
-        self._reported += len(oldest)
+        """Until `save_progress`, a restart sends them again, and fusion knows them for repeats."""
+        self._last_reported = oldest[-1].id
+        self._outbox.remove(len(oldest))
+
+    def save_progress(self) -> None:
+        """Store how far fusion has the reports."""
+        if (last := self._last_reported) > self._last_saved:
+            with self._database.write(durable=False) as session:
+                session.run(_MARK_REPORTED, entry=last, reported_at=time.time())
+                session.run(_DROP_REPORTS, first=self._last_saved + 1, last=last)
+            self._last_saved = last
 
     def prior_states(self, keys: Iterable[Key]) -> dict[Key, PriorState]:
         with self._database.read() as session:
@@ -221,9 +253,9 @@ class StationStore:
 
     def save_priors(self, priors: list[tuple[int, StationPrior]]) -> None:
         """By the ids of their snapshots."""
-        rows = [{"entry": entry, "prior_revision": p.revision, "prior": p.records or None} for entry, p in priors]
+        rows = [(prior.revision, prior.records or None, entry) for entry, prior in priors]
         with self._database.write(durable=False) as session:
-            session.run_each(_SAVE_PRIOR, rows)
+            session.run_rows(_SAVE_PRIOR, ("prior_revision", "prior", "entry"), rows)
 
     def save_refinement(self, entry: Entry, refined: bytes | None) -> None:
         """Unless a later prior has come meanwhile. On a full disk, the next reader works it out again."""
@@ -234,6 +266,23 @@ class StationStore:
         """Remove up to `limit` snapshots whose report fusion took before this time, and say how many."""
         with self._database.write(durable=False) as session:
             return len(session.run(_EXPIRE, before=before, limit=limit))
+
+
+def _insert(session: Session, new: list[Snapshot]) -> list[Pending]:
+    if not new:
+        return []
+    now = time.time()
+    rows = [(snapshot.user, snapshot.epoch, now, encode_record(snapshot)) for snapshot in new]
+    session.run_rows(_INSERT_SNAPSHOT, ("user", "epoch", "received_at", "record"), rows)
+    first = session.value(_LAST_ID) - len(new) + 1  # one transaction's ids are consecutive
+    return [Pending(first + n, *row, new[n]) for n, row in enumerate(rows)]
+
+
+def _decoded(record: bytes, version: int) -> Snapshot | None:
+    try:
+        return decode_record(record, 0, version)[0]
+    except (InputError, *UNREADABLE):
+        return None
 
 
 def _sift(session: Session, batch: list[Snapshot], known: dict[Key, Snapshot]) -> dict[Key, Snapshot]:

@@ -1,7 +1,8 @@
 """The station's schema, as the migrations in `versions/` leave it.
 
 Snapshots are estimated in the order of their ids, so those after the last channel are the queue of work.
-The channels that are not yet reported are the outbox.
+They are reported in that order too. A `reported_at` stands for the channels before it as well, so those after the
+last one are the outbox.
 """
 
 import sqlalchemy as sa
@@ -44,14 +45,16 @@ channels = sa.Table(
     metadata,
     sa.Column("id", sa.Integer, sa.ForeignKey("snapshots.id", ondelete="CASCADE"), primary_key=True),
     sa.Column("algorithm", sa.Text, nullable=False),
-    sa.Column("initial", sa.LargeBinary),  # null if the estimator failed
-    sa.Column("report", sa.Text, nullable=False),  # JSON of version 1; empty if there is a packed one
+    sa.Column("initial", sa.LargeBinary),  # see `packing`; null if the estimator failed
+    sa.Column(
+        "report", sa.Text, nullable=False
+    ),  # JSON of version 1; empty if there is a packed one, here or in `initial`
     sa.Column("reported_at", sa.Double),
     sa.Column("prior_revision", sa.Integer, nullable=False),
     sa.Column("refined", sa.LargeBinary),
     sa.Column("site", sa.Integer, nullable=False, server_default="1"),
     sa.Column("digest", sa.BigInteger, nullable=False, server_default="0"),
-    sa.Column("packed_report", sa.LargeBinary),  # until fusion has it; kept if it says why the estimator failed
+    sa.Column("packed_report", sa.LargeBinary),  # null once fusion has it, unless the estimator failed
     sa.Column("prior", sa.LargeBinary),  # a measurement, until it has been applied to make `refined`
     sa.Index("channels_by_reported_at", "reported_at"),
 )

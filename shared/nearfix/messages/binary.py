@@ -37,7 +37,7 @@ def encode_record(snapshot: Snapshot) -> bytes:
     prefix = _PREFIX.pack(math.nan if time is None else time, subcarriers, snapshot.has_gaps)
     numbers = snapshot.epoch, pilot.real, pilot.imag, snapshot.noise_variance or 0.0
     fixed = _RECORD.pack(*numbers, len(samples), len(name), sample_type, ALGORITHMS.index(snapshot.algorithm))
-    return b"".join((prefix, fixed, name, np.ascontiguousarray(samples, _SAMPLE_TYPES[sample_type]).data))
+    return b"".join((prefix, fixed, name, np.asarray(samples, _SAMPLE_TYPES[sample_type]).tobytes()))
 
 
 def decode_record(data: bytes, offset: int = 0, version: int = VERSION) -> tuple[Snapshot, int]:

@@ -25,6 +25,7 @@ VERSION = 2
 MAX_NOTE = 500
 """Characters in a report's error or warning."""
 
+_RECORD_BYTES = MEASUREMENT.itemsize
 _BATCH = struct.Struct("<4sHHH")  # magic, version, messages, bytes of the sender's site description
 # epoch, received at, time or NaN, noise variance, digest, measurements, name bytes, note bytes, algorithm, failed
 _REPORT = struct.Struct("<qdddIHHHB?")
@@ -53,9 +54,12 @@ class StationReport(NamedTuple):
     def pack(self) -> bytes:
         user, epoch, received_at, records, noise_variance, digest, time_s, algorithm, failed, note = self
         name, text = user.encode(), note[:MAX_NOTE].encode(errors="replace")
-        numbers = epoch, received_at, math.nan if time_s is None else time_s, noise_variance, digest
-        sizes = len(records) // MEASUREMENT.itemsize, len(name), len(text)
-        return b"".join((_REPORT.pack(*numbers, *sizes, ALGORITHMS.index(algorithm), failed), name, text, records))
+        time, count = math.nan if time_s is None else time_s, len(records) // _RECORD_BYTES
+        asked = ALGORITHMS.index(algorithm)
+        head = _REPORT.pack(
+            epoch, received_at, time, noise_variance, digest, count, len(name), len(text), asked, failed
+        )
+        return b"".join((head, name, text, records))
 
     def to_report(self) -> Report:
         return Report(np.frombuffer(self.records, MEASUREMENT), self.noise_variance, self.note or None)
@@ -84,18 +88,19 @@ def read_report(data: bytes, offset: int = 0) -> tuple[StationReport, int]:
     )
     name = offset + _REPORT.size
     note, start = name + name_bytes, name + name_bytes + note_bytes
-    end = start + count * MEASUREMENT.itemsize
+    end = start + count * _RECORD_BYTES
     if end > len(data):
         raise ValueError("it is cut short")
-    options = None if math.isnan(time) else time, ALGORITHMS[algorithm], failed, data[note:start].decode()
-    return StationReport(data[name:note].decode(), epoch, received_at, data[start:end], noise, digest, *options), end
+    user, text, time_s = data[name:note].decode(), data[note:start].decode(), None if math.isnan(time) else time
+    fields = user, epoch, received_at, data[start:end], noise, digest, time_s, ALGORITHMS[algorithm], failed, text
+    return StationReport._make(fields), end
 
 
 def read_prior(data: bytes, offset: int = 0) -> tuple[StationPrior, int]:
     """The prior that starts at `offset`, and where it ends."""
     epoch, revision, digest, name_bytes, count = _PRIOR.unpack_from(data, offset)
     start = offset + _PRIOR.size + name_bytes
-    end = start + count * MEASUREMENT.itemsize
+    end = start + count * _RECORD_BYTES
     if end > len(data):
         raise ValueError("it is cut short")
     return StationPrior(data[start - name_bytes : start].decode(), epoch, revision, data[start:end], digest), end
@@ -126,7 +131,7 @@ def decode_reports(data: bytes) -> tuple[list[tuple[StationReport, bytes]], byte
     reports, site = _decode(REPORTS, read_report, data)
     for report, _ in reports:
         numbers = 0 <= report.received_at <= MAX_TIME and 0 <= report.noise_variance < math.inf
-        sizes = len(report.records) <= MAX_PATHS * MEASUREMENT.itemsize and len(report.note) <= MAX_NOTE
+        sizes = len(report.records) <= MAX_PATHS * _RECORD_BYTES and len(report.note) <= MAX_NOTE
         if not (numbers and sizes and abs(report.time_s or 0) <= MAX_TIME):
             raise InputError(f"The report of epoch {report.epoch} has a time, a noise or a length past its limit.")
     return reports, site
