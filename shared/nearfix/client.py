@@ -147,7 +147,8 @@ class FusionClient(_Client):
         give_up = time.monotonic() + wait
         while True:
             left = min(max(give_up - time.monotonic(), 0.0), MAX_WAIT_SECONDS)
-            body = self._find(f"{user_path(user)}/fixes/{epoch}", params={"wait": left}, timeout=left + _TIMEOUT)
+            query = {"wait": left} if left else None
+            body = self._find(f"{user_path(user)}/fixes/{epoch}", params=query, timeout=left + _TIMEOUT)
             if body is not None:
                 return FixMessage.model_validate_json(body)
             if time.monotonic() >= give_up:

@@ -68,6 +68,16 @@ def test_a_disk_that_takes_no_more_gives_503_and_loses_nothing(network, walk, na
     assert network.complete_fix(user, 0, stations=1)["epoch"] == 0
 
 
+def test_a_station_that_is_stopped_has_noted_what_fusion_took(tmp_path, walk):
+    with Network(paper_site(), tmp_path) as network:
+        network.start(FUSION, "bs1")
+        assert post(network, walk, "ue", 0).status_code == 202
+        eventually(lambda: network.get("bs1", "/readyz").json()["last_report_age_s"] is not None)
+        assert network.stop("bs1") == network.stop(FUSION) == 0
+        network.start("bs1")
+        assert network.get("bs1", "/readyz").json()["backlog"] == 0
+
+
 def test_limits_retention_and_shutdown(tmp_path, walk):
     variables = {"NEARFIX_MAX_QUEUE": "5", "NEARFIX_RETENTION_S": "0.1", "NEARFIX_MAX_STREAMS": "2"}
     with Network(paper_site(), tmp_path, variables) as network, ExitStack() as stack:

@@ -96,6 +96,15 @@ def test_history_is_paged_in_both_directions(network, walk):
         assert pages == expected
 
 
+@pytest.mark.parametrize("place", ["short.cut/fixes/3", "short.cut/fixes/003", "short.cut/fixes/4", "nobody/fixes/3"])
+def test_a_fix_reads_the_same_with_and_without_a_query(network, walk, place):
+    network.submit("short.cut", 3, walk.samples[3])
+    network.complete_fix("short.cut", 3)
+    plain, asked = (network.get(FUSION, f"/v1/users/{place}{query}") for query in ("", "?format=json"))
+    assert (plain.status_code, plain.text) == (asked.status_code, asked.text)
+    assert plain.status_code == (200 if place.startswith("short") and place.endswith("3") else 404)
+
+
 def test_a_request_waits_for_its_fix(network, walk):
     assert network.get(FUSION, "/v1/users/awaited/fixes/0?wait=0.05").status_code == 404
     with ThreadPoolExecutor() as pool:

@@ -1,8 +1,11 @@
 """A station's queue and database, without HTTP."""
 
+import itertools
 import math
 import sqlite3
+import time
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +23,8 @@ from nearfix_services.common.migrations import VERSION_TABLE
 from nearfix_services.fusion.solver import Received, Solver
 from nearfix_services.station import tables
 from nearfix_services.station.estimation import MAX_ATTEMPTS, Estimation
+from nearfix_services.station.packing import unpack
+from nearfix_services.station.queue import Queue
 from nearfix_services.station.refinement import refined, take_priors
 from nearfix_services.station.store import StationStore
 from nearfix_simulator.sites import paper_site
@@ -36,8 +41,8 @@ def database(tmp_path):
 
 
 class Breaking(Receiver):
-    def __init__(self, error):
-        super().__init__(paper_site(), "bs1")
+    def __init__(self, error, environment="open"):
+        super().__init__(replace(paper_site(), environment=environment), "bs1")
         self.error = error
 
     def estimate_packed(self, samples, **options):
@@ -50,7 +55,7 @@ def work_through(store, receiver):
     estimation = Estimation(store, lambda _: receiver, "default", 1, lambda: None)
     while estimation.step() != math.inf:
         pass
-    return [read_report(row.packed_report)[0] for row in store.outbox(100)]
+    return [read_report(row.message)[0] for row in store.outbox.oldest(100)]
 
 
 def accept_three(store, walk):
@@ -162,13 +167,66 @@ def test_retention_removes_only_what_fusion_has(database, walk):
     accept_three(store, walk)
     work_through(store, Receiver(paper_site(), "bs1"))
     store.accept([[Snapshot("ue", 3, walk.samples[3, 0])]])
-    store.mark_reported(store.outbox(1))
-    store.save_progress()
-    assert store.expire(before=0, limit=10) == 0
-    assert store.expire(before=math.inf, limit=10) == 1
+    store.outbox.remove(store.outbox.oldest(1))
+    store.outbox.save_progress()
+    assert store.outbox.expire(before=0, limit=10) == 0
+    assert store.outbox.expire(before=math.inf, limit=10) == 1
     assert [epoch for epoch in range(4) if store.find("ue", epoch)] == [1, 2, 3]
     restarted = StationStore(database, "bs1", 10)
-    assert (restarted.outbox_count, restarted.pending_count) == (2, 1)
+    assert (len(restarted.outbox), restarted.pending_count) == (2, 1)
+
+
+def test_retention_takes_a_delivery_whole_even_if_a_restart_cuts_it_short(database, walk):
+    store = StationStore(database, "bs1", 10)
+    store.accept([[Snapshot("ue", e, walk.samples[e, 0]) for e in range(6)]])
+    work_through(store, Receiver(paper_site(), "bs1"))
+    times = []
+    for count in (3, 2):
+        store.outbox.remove(store.outbox.oldest(count))
+        store.outbox.save_progress()
+        times.append(time.time())
+    for before, kept in ((times[0], [2, 3, 4, 5]), (times[0], [3, 4, 5]), (times[1], [5]), (math.inf, [5])):
+        store.outbox.expire(before, limit=2)
+        store = StationStore(database, "bs1", 10)
+        assert [epoch for epoch in range(6) if store.find("ue", epoch)] == kept
+        assert [read_report(row.message)[0].epoch for row in store.outbox.oldest(9)] == [5]
+
+
+@pytest.mark.parametrize("environment", ["open", "reflective"])
+def test_a_restart_sends_the_same_reports_until_their_delivery_is_saved(database, walk, environment):
+    store, receiver = StationStore(database, "bs1", 10), Breaking(ArithmeticError("diverged"), environment)
+    accept_three(store, walk)
+    work_through(store, receiver)
+    store.outbox.remove(sent := store.outbox.oldest(9))
+    assert StationStore(database, "bs1", 10).outbox.oldest(9) == sent
+    store.outbox.save_progress()
+    restarted = StationStore(database, "bs1", 10)
+    assert (restarted.outbox.oldest(9), restarted.backlog) == ([], 0)
+    assert restarted.failure(restarted.find("ue", 1).id) == "diverged"
+    measurements, noise_variance = unpack(restarted.find("ue", 2).initial)
+    expected = receiver.estimate(walk.samples[2, 0])
+    assert (measurements.tobytes(), noise_variance) == (receiver.records(expected).tobytes(), expected.noise_variance)
+
+
+def test_a_queue_never_gives_other_items_than_the_database_would():
+    rng, from_memory = np.random.default_rng(0), 0
+    queue, stored, untold, numbers = Queue(2), [-2, -1], [], itertools.count()
+    for step, size in rng.integers((0, 1), (4, 5), (2000, 2)).tolist():
+        if step == 0 and not untold:  # committed, and so readable, before the queue is told
+            untold = list(itertools.islice(numbers, size))
+            stored += untold
+        elif step == 1:
+            queue.add(untold)
+            untold = []
+            assert len(queue) == len(stored)
+        elif step > 1:
+            at_hand = queue.oldest(size)
+            assert at_hand == stored[: len(at_hand)]
+            done = min(len(at_hand or stored[:size]), step)
+            queue.remove(done)
+            del stored[:done]
+            from_memory += bool(at_hand)
+    assert from_memory > 50
 
 
 def test_new_work_is_refused_before_the_disk_is_full(tmp_path):

@@ -159,7 +159,8 @@ def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
     # Smaller pages would be half empty with snapshots of 2.1 or 4.2 kB. The system's cache backs up SQLite's own.
     pages = "page_size = 16384", "wal_autocheckpoint = 128", "cache_size = -512"
     log_settings = "journal_mode = WAL", "synchronous = FULL", "fullfsync = ON", "journal_size_limit = 33554432"
-    for setting in (*pages, *log_settings, "foreign_keys = ON", "secure_delete = FAST", "temp_store = MEMORY"):
+    wiping = "secure_delete = FAST"  # Debian's build would write every page that is freed once more, with zeros
+    for setting in (*pages, *log_settings, wiping, "foreign_keys = ON"):
         connection.execute(f"PRAGMA {setting}")
 
 

@@ -3,16 +3,14 @@
 import asyncio
 import functools
 import time
-from collections.abc import Awaitable, Callable
 
-from fastapi import FastAPI, Request, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from nearfix.errors import InputError
 from nearfix.messages.limits import MAX_BODY_BYTES
 from nearfix_services.common.access import Access
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.metrics import REQUEST_SECONDS
+from nearfix_services.common.shortcuts import find_shortcut
 
 MAX_BYTES_IN_FLIGHT = 3 * MAX_BODY_BYTES
 """Of all bodies that are being received or handled."""
@@ -27,16 +25,6 @@ _REPLY_HEADERS = [
 ]
 _request_seconds = functools.cache(REQUEST_SECONDS.labels)
 
-Endpoint = Callable[[Request], Awaitable[Response]]
-
-
-def add_shortcut(app: FastAPI, method: str, path: str, endpoint: Endpoint, route: str | None = None) -> None:
-    """Let the gate call a busy route's endpoint itself, since FastAPI's way there costs more than the work.
-
-    The route must be declared as usual too, which documents it. `route` is its pattern, if `path` is only one case.
-    """
-    app.state.shortcuts = getattr(app.state, "shortcuts", {}) | {(method, path): (route or path, endpoint)}
-
 
 class Gate:
     def __init__(self, app: ASGIApp, access: Access) -> None:
@@ -48,13 +36,12 @@ class Gate:
             await self._app(scope, receive, send)
             return
         start = time.perf_counter()
-        shortcuts = getattr(scope["app"].state, "shortcuts", {})
-        known, endpoint = shortcuts.get((scope["method"], scope["path"]), ("other", None))
+        shortcut = find_shortcut(scope)
 
         async def send_timed(message: Message) -> None:
             if message["type"] == "http.response.start":
                 message["headers"] = [*message.get("headers", ()), *_REPLY_HEADERS]
-                route = getattr(scope.get("route"), "path_format", known)
+                route = shortcut.route if shortcut else getattr(scope.get("route"), "path_format", "other")
                 _request_seconds(route, message["status"]).observe(time.perf_counter() - start)
             await send(message)
 
@@ -68,7 +55,7 @@ class Gate:
             await error.reply()(scope, receive, send_timed)
         else:
             receive = _replay(chunks[0], receive)
-            answer = await _call(endpoint, Request(scope, receive)) if endpoint else self._app
+            answer = await shortcut.call(scope, receive) if shortcut else self._app
             await answer(scope, receive, send_timed)
         finally:
             self._in_flight -= sum(map(len, chunks))
@@ -93,15 +80,6 @@ class Gate:
         except TimeoutError:
             raise ApiError(408, f"The body did not arrive within {BODY_SECONDS} s.") from None
         chunks[:] = [b"".join(chunks)]
-
-
-async def _call(endpoint: Endpoint, request: Request) -> Response:
-    try:
-        return await endpoint(request)
-    except ApiError as error:
-        return error.reply()
-    except InputError as error:
-        return ApiError(422, str(error)).reply()
 
 
 def _check_size(size: int, limit: int) -> None:

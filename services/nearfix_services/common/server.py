@@ -1,5 +1,6 @@
 """Runs an application until it is told to stop."""
 
+import asyncio
 import gc
 import ipaddress
 import logging
@@ -7,6 +8,7 @@ import signal
 import socket
 import ssl
 import sys
+from contextlib import suppress
 from types import FrameType
 from urllib.parse import urlsplit
 
@@ -24,11 +26,21 @@ log = logging.getLogger(__name__)
 class _Server(uvicorn.Server):
     def __init__(self, config: uvicorn.Config, app: FastAPI) -> None:
         super().__init__(config)
-        self._app = app
+        self._app, self._stop = app, asyncio.Event()
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    async def main_loop(self) -> None:
+        """Unlike uvicorn's, this wakes only once a second, to renew the replies' date."""
+        self._loop = asyncio.get_running_loop()
+        while not await self.on_tick(0):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._stop.wait(), 1)
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         """Unlike uvicorn's, this does not raise the signal again afterwards: a requested stop exits with 0."""
         self.should_exit = True
+        if self._loop and self._loop.is_running():
+            self._loop.call_soon_threadsafe(self._stop.set)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         for callback in self._app.state.on_shutdown:

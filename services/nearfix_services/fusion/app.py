@@ -1,7 +1,6 @@
 """Fusion's REST API."""
 
 import asyncio
-import functools
 import inspect
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -22,7 +21,7 @@ from nearfix_services.common.agreement import DESCRIPTION_ROUTE
 from nearfix_services.common.app import create_app
 from nearfix_services.common.bodies import decode, decode_json, documented_body
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.gate import add_shortcut
+from nearfix_services.common.shortcuts import add_shortcut
 from nearfix_services.fusion import livemap
 from nearfix_services.fusion.fix_routes import add_fix_routes
 from nearfix_services.fusion.inbox import Delivery
@@ -97,9 +96,7 @@ def _add_station_routes(app: FastAPI, service: FusionService) -> None:
             delivery = Delivery(station, await decode_json(_from_version_1, data), None)
         return (await service.reports.submit(delivery)).reply()
 
-    route = _REPORTS_ROUTE.replace(":path", "")
-    for name in known:
-        add_shortcut(app, "POST", route.format(station=name), functools.partial(post_reports, name), route)
+    add_shortcut(app, "POST", _REPORTS_ROUTE.replace(":path", ""), post_reports, station=".+")
 
     @app.get("/v1/site", tags=["site"])
     async def get_site() -> SiteLayout:

@@ -20,8 +20,8 @@ from nearfix_services.common.agreement import DESCRIPTION_ROUTE, fingerprint
 from nearfix_services.common.app import create_app
 from nearfix_services.common.bodies import decode, decode_json, documented_body, json_reply
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.gate import add_shortcut
 from nearfix_services.common.parameters import EpochInPath, UserInPath
+from nearfix_services.common.shortcuts import add_shortcut
 from nearfix_services.station import views
 from nearfix_services.station.example import example_snapshot
 from nearfix_services.station.service import StationService
@@ -59,7 +59,7 @@ def create_station_app(site: Site, station_id: str, settings: StationSettings) -
         station_routes={"/v1/priors": settings.station_token} if settings.station_token else {},
     )
 
-    async def ready(_: Request) -> Response:
+    async def ready(**_: object) -> Response:
         return json_reply(await readiness())
 
     add_shortcut(app, "GET", "/readyz", ready)  # fusion asks every second

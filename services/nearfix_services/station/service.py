@@ -59,13 +59,13 @@ class StationService:
         self.sites = Sites(self._database, site, station_id)
         receivers = functools.partial(self.sites.receiver, self.sites.current)
         self._reporter = Worker("reports", self._report)
-        self._retention = retention_worker(self.store.expire, settings.retention_s)
+        self._retention = retention_worker(self.store.outbox.expire, settings.retention_s)
         self._progress = Worker("progress", self._save_progress)
         self.estimation = Estimation(self.store, receivers, settings.algorithm, self.sites.current, self._reporter.wake)
         self.snapshots = GroupCommit("snapshots", self._accept, self._database.sync)
         self.priors = GroupCommit("priors", functools.partial(take_priors, self.store), self._database.sync)
         QUEUE_DEPTH.labels("snapshots").set_function(lambda: self.store.pending_count)
-        QUEUE_DEPTH.labels("reports").set_function(lambda: self.store.outbox_count)
+        QUEUE_DEPTH.labels("reports").set_function(lambda: len(self.store.outbox))
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -74,7 +74,7 @@ class StationService:
             with running(*workers, self._progress):
                 yield
             with suppress(StorageError):
-                self.store.save_progress()
+                self.store.outbox.save_progress()
 
     @property
     def last_report_age(self) -> float | None:
@@ -88,20 +88,20 @@ class StationService:
         return outcomes
 
     def _report(self) -> float:
-        waiting = self.store.outbox(_REPORT_BATCH)
+        waiting = self.store.outbox.oldest(_REPORT_BATCH)
         if not waiting:
             return math.inf
         # A batch is of one form, and speaks for one site.
-        (site, is_json), alike = next(itertools.groupby(waiting, lambda row: (row.site, row.packed_report is None)))
+        (site, is_json), alike = next(itertools.groupby(waiting, lambda row: (row.site, row.is_json)))
         oldest = list(alike)
         join = functools.partial(reports.join, reports.REPORTS, site=self.sites.description(site))
         form = _VERSION_1 if is_json else Form(reports.MEDIA_TYPE, join, reports.decode_reports)
-        self._fusion.deliver(self._reports_route, (row.packed_report or row.report.encode() for row in oldest), form)
-        self.store.mark_reported(oldest)
+        self._fusion.deliver(self._reports_route, [row.message for row in oldest], form)
+        self.store.outbox.remove(oldest)
         self._progress.wake(_PROGRESS_SECONDS)
         self._last_report = time.monotonic()
-        return 0 if self.store.outbox_count else math.inf
+        return 0 if len(self.store.outbox) else math.inf
 
     def _save_progress(self) -> float:
-        self.store.save_progress()
+        self.store.outbox.save_progress()
         return math.inf

@@ -1,4 +1,4 @@
-"""All that a station reads from and writes to its database."""
+"""What a station stores of each snapshot: its samples, its estimate and its prior."""
 
 import json
 import time
@@ -17,10 +17,10 @@ from nearfix.types import Algorithm
 from nearfix_services.common.database import Database, StorageError
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.group_commit import Outcome, Taken
-from nearfix_services.common.keys import Key, in_range, in_span, spans
+from nearfix_services.common.keys import Key, in_span, spans
 from nearfix_services.common.migrations import migrate
 from nearfix_services.common.session import Session
-from nearfix_services.station.packing import report_in
+from nearfix_services.station.outbox import Outbox, outgoing
 from nearfix_services.station.queue import Queue
 from nearfix_services.station.tables import channels, snapshots, station
 
@@ -65,15 +65,6 @@ class Estimated(NamedTuple):
     """None if `initial` is stored as the report."""
 
 
-class Outgoing(NamedTuple):
-    """A report that fusion does not have yet: packed, or else JSON of version 1."""
-
-    id: int
-    site: int
-    packed_report: bytes | None
-    report: str
-
-
 class PriorState(NamedTuple):
     id: int
     revision: int | None
@@ -102,40 +93,14 @@ _PENDING = (
     .limit(_LIMIT)
 )
 _LAST_ID = sa.select(sa.func.max(snapshots.c.id))
-_LAST_REPORTED = (
-    sa.select(channels.c.id).where(channels.c.reported_at.is_not(None)).order_by(channels.c.id.desc()).limit(1)
-)
-_IS_UNREPORTED = channels.c.id > sa.bindparam("after")
-_OUTBOX = (
-    sa.select(*channels.c["id", "site", "initial", "packed_report", "report"])
-    .where(_IS_UNREPORTED)
-    .order_by(channels.c.id)
-    .limit(_LIMIT)
-)
-_DROP_REPORTS = (
-    channels.update()
-    .where(in_range(channels.c.id), channels.c.packed_report.is_not(None), channels.c.initial.is_not(None))
-    .values(packed_report=sa.null())
-)
 _INSERT_SNAPSHOT = snapshots.insert().values(version=sa.literal_column(str(VERSION)))
 _INSERT_CHANNEL = channels.insert().values(prior_revision=sa.literal_column("0"), report=sa.literal_column("''"))
 _IS_ENTRY = channels.c.id == sa.bindparam("entry")
-_MARK_REPORTED = channels.update().where(_IS_ENTRY)
 _SAVE_PRIOR = channels.update().where(_IS_ENTRY).values(refined=sa.null())
 _SAVE_REFINED = (
     channels.update().where(_IS_ENTRY, channels.c.prior_revision == sa.bindparam("applied")).values(prior=sa.null())
 )
 _REPORT = sa.select(channels.c.packed_report, channels.c.report).where(_IS_ENTRY)
-_LAST_EXPIRED = (
-    sa.select(channels.c.id)
-    .where(channels.c.reported_at < sa.bindparam("before"))
-    .order_by(channels.c.reported_at.desc(), channels.c.id.desc())
-    .limit(1)
-    .correlate(None)
-    .scalar_subquery()
-)
-_EXPIRED = sa.select(channels.c.id).where(channels.c.id <= _LAST_EXPIRED).order_by(channels.c.id).limit(_LIMIT)
-_EXPIRE = snapshots.delete().where(snapshots.c.id.in_(_EXPIRED)).returning(snapshots.c.id)
 
 
 class StationStore:
@@ -151,21 +116,15 @@ class StationStore:
             elif owner != station_id:
                 raise InputError(f'{database.label} belongs to the station "{owner}". Give each its own --data.')
             self._pending = Queue[Pending](session.value(sa.select(sa.func.count()).where(_IS_PENDING)))
-            self._last_reported = self._last_saved = int(session.value(_LAST_REPORTED) or 0)
-            unreported = session.value(sa.select(sa.func.count()).where(_IS_UNREPORTED), after=self._last_reported)
-            self._outbox = Queue[Outgoing](unreported)
+        self.outbox = Outbox(database)
 
     @property
     def pending_count(self) -> int:
         return len(self._pending)
 
     @property
-    def outbox_count(self) -> int:
-        return len(self._outbox)
-
-    @property
     def backlog(self) -> int:
-        return self.pending_count + self.outbox_count
+        return self.pending_count + len(self.outbox)
 
     def accept(self, batches: list[list[Snapshot]]) -> list[Outcome]:
         """Store the batches in one transaction, each whole or not at all."""
@@ -217,35 +176,14 @@ class StationStore:
     def save_estimates(self, estimates: list[Estimated]) -> None:
         with self._database.write(durable=False) as session:
             session.run_rows(_INSERT_CHANNEL, Estimated._fields, estimates)
-        self._outbox.add([Outgoing(e.id, e.site, e.packed_report or report_in(e.initial), "") for e in estimates])
+        self.outbox.add([outgoing(e.id, e.site, e.initial, e.packed_report) for e in estimates])
         self._pending.remove(len(estimates))
-
-    def outbox(self, limit: int) -> list[Outgoing]:
-        """The oldest reports that fusion does not have yet."""
-        if at_hand := self._outbox.oldest(limit):
-            return at_hand
-        with self._database.read() as session:
-            rows = session.run(_OUTBOX, after=self._last_reported, limit=limit)
-        return [Outgoing(row, site, packed or report_in(initial), text) for row, site, initial, packed, text in rows]
 
     def failure(self, entry: int) -> str:
         """Why a snapshot has no estimate."""
         with self._database.read() as session:
             rows = session.run(_REPORT, entry=entry)
         return "".join(read_report(packed)[0].note if packed else json.loads(text)["error"] for packed, text in rows)
-
-    def mark_reported(self, oldest: list[Outgoing]) -> None:
-        """Until `save_progress`, a restart sends them again, and fusion knows them for repeats."""
-        self._last_reported = oldest[-1].id
-        self._outbox.remove(len(oldest))
-
-    def save_progress(self) -> None:
-        """Store how far fusion has the reports."""
-        if (last := self._last_reported) > self._last_saved:
-            with self._database.write(durable=False) as session:
-                session.run(_MARK_REPORTED, entry=last, reported_at=time.time())
-                session.run(_DROP_REPORTS, first=self._last_saved + 1, last=last)
-            self._last_saved = last
 
     def prior_states(self, keys: Iterable[Key]) -> dict[Key, PriorState]:
         with self._database.read() as session:
@@ -261,11 +199,6 @@ class StationStore:
         """Unless a later prior has come meanwhile. On a full disk, the next reader works it out again."""
         with suppress(StorageError), self._database.write(durable=False) as session:
             session.run(_SAVE_REFINED, entry=entry.id, applied=entry.prior_revision, refined=refined)
-
-    def expire(self, before: float, limit: int) -> int:
-        """Remove up to `limit` snapshots whose report fusion took before this time, and say how many."""
-        with self._database.write(durable=False) as session:
-            return len(session.run(_EXPIRE, before=before, limit=limit))
 
 
 def _insert(session: Session, new: list[Snapshot]) -> list[Pending]:
