@@ -9,6 +9,7 @@ from tests.diagnosis.support import (
     FIELD,
     HALL,
     OPEN,
+    both_ways,
     changed,
     only_hint,
     record,
@@ -69,9 +70,10 @@ def test_dead_antennas_are_listed_in_the_recorded_order():
     assert diagnose(actual, *record(actual)) == []
 
 
-def test_unknown_antenna_phases_call_for_a_calibration():
-    which = [0, 2]
-    finding, mended = only_hint(FIELD, record(with_random_gains(FIELD, np.random.default_rng(7), which))[0])
+@both_ways
+@pytest.mark.parametrize("which", [[0, 1, 2, 3], [0, 2], [2]])
+def test_unknown_antenna_phases_call_for_a_calibration(which, known):
+    finding, mended = only_hint(FIELD, *record(with_random_gains(FIELD, np.random.default_rng(7), which)), known)
     assert (finding.causes, finding.stations, mended) == (("calibration",), tuple(f"bs{n + 1}" for n in which), None)
     assert "nearfix calibrate" in str(finding)
 

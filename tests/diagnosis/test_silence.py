@@ -15,6 +15,7 @@ from tests.diagnosis.support import (
     HALL,
     OPEN,
     band,
+    both_ways,
     changed,
     examine,
     line,
@@ -43,15 +44,16 @@ HEALTHY = {
 }
 
 
+@both_ways
 @pytest.mark.parametrize("name", HEALTHY)
-def test_healthy_data_draw_no_finding(name):
+def test_healthy_data_draw_no_finding(name, known):
     site, scene, options = HEALTHY[name]
     samples, positions = record(site, 15, 10, scene, **options)
     samples[3], samples[5, -1], positions[7] = np.nan, np.nan, np.nan
-    assert diagnose(site, samples, positions if list(HEALTHY).index(name) % 2 else None) == []
+    assert diagnose(site, samples, positions if known else None) == []
 
 
-@pytest.mark.parametrize("name", ["two always blocked", "small arrays", "small panels"])
+@pytest.mark.parametrize("name", HEALTHY)
 def test_the_echoes_of_one_scene_draw_no_finding(name):
     (site, scene, options), rng = HEALTHY[name], np.random.default_rng(1)
     place = record(site, 15, 1, scene, **options)[1]

@@ -49,9 +49,9 @@ def assert_same_poses(mended, site, metres=1e-6, degrees=1e-6):
         np.testing.assert_allclose(found.frame, true.frame, atol=math.radians(degrees))
 
 
-@pytest.mark.parametrize(
-    ("name", "which", "known"), [*((name, None, False) for name in SLIPS), ("sign", [3], True), ("compass", [3], True)]
-)
+@both_ways
+@pytest.mark.parametrize("which", [None, [3]], ids=["all", "one"])
+@pytest.mark.parametrize("name", SLIPS)
 def test_a_slip_is_named_and_undone(name, which, known):
     mistake, cause, setting = SLIPS[name]
     finding, mended = only_hint(changed(FIELD, which, **mistake), *recorded("field"), known)
@@ -62,7 +62,8 @@ def test_a_slip_is_named_and_undone(name, which, known):
     assert_same_poses(mended, FIELD)
 
 
-@pytest.mark.parametrize(("which", "ids", "known"), [(None, EVERY, True), ([3], ("bs4",), False)])
+@both_ways
+@pytest.mark.parametrize(("which", "ids"), [(None, EVERY), ([3], ("bs4",))], ids=["all", "one"])
 def test_a_wrong_sign_and_order_together_are_found_though_they_leave_the_bearings_right(which, ids, known):
     site = changed(FIELD, which, phase_sign=1, reverse_antennas=True)
     diagnosis = examine(site, *recorded("field"), known, suspicious=False)
@@ -73,8 +74,12 @@ def test_a_wrong_sign_and_order_together_are_found_though_they_leave_the_bearing
     assert diagnosis.mended == FIELD
 
 
-def test_a_slip_is_named_in_a_room_without_the_truth():
-    assert "compass" in str(only_hint(changed(HALL, **SLIPS["compass"][0]), recorded("hall")[0])[0])
+@pytest.mark.parametrize("name", SLIPS)
+def test_a_slip_is_named_in_a_room_without_the_truth(name):
+    mistake, cause, _ = SLIPS[name]
+    finding, _ = only_hint(changed(HALL, **mistake), recorded("hall")[0])
+    assert cause in finding.causes
+    assert name != "compass" or "compass" in str(finding)
 
 
 def test_clockwise_rotations():
@@ -84,7 +89,8 @@ def test_clockwise_rotations():
     assert_same_poses(mended, site)
 
 
-@pytest.mark.parametrize(("order", "known"), [([0, 2, 1, 3], True), ([1, 2, 3, 0], False)])
+@both_ways
+@pytest.mark.parametrize("order", [[0, 2, 1, 3], [1, 2, 3, 0], [3, 2, 1, 0]])
 def test_the_order_of_the_stations_is_found(order, known):
     samples, positions = recorded("field")
     finding, mended = only_hint(FIELD, samples[:, order], positions, known)
@@ -98,15 +104,18 @@ def test_the_order_is_found_among_calibrated_stations_of_any_sizes(antennas):
     assert "bs2, bs1, bs4, bs3" in str(only_hint(site, record(site)[0][:, [1, 0, 3, 2]])[0])
 
 
-def test_two_mistakes_are_both_named():
+@both_ways
+def test_two_mistakes_are_both_named(known):
     site = changed(changed(FIELD, [0], phase_sign=1), [2], rotation=rotation(math.radians))
-    findings = examine(site, *recorded("field"), known=False).findings
+    findings = examine(site, *recorded("field"), known).findings
     assert {(f.causes, f.stations) for f in findings} == {(("phase_sign",), ("bs1",)), (("radians",), ("bs3",))}
 
 
-def test_a_user_who_stands_still_is_enough():
-    samples = OPEN.uplinks(FIELD, np.tile([25.0, 18.0], (10, 1)), np.random.default_rng(4)).samples
-    assert only_hint(FIELD, samples.conj())[0].causes == ("phase_sign",)
+@both_ways
+def test_a_user_who_stands_still_is_enough(known):
+    positions = np.tile([25.0, 18.0], (10, 1))
+    samples = OPEN.uplinks(FIELD, positions, np.random.default_rng(4)).samples
+    assert only_hint(FIELD, samples.conj(), positions, known)[0].causes == ("phase_sign",)
 
 
 def test_in_the_far_field_sign_and_order_cannot_be_told_apart():
@@ -175,8 +184,9 @@ def test_a_spacing_typed_in_wavelengths():
     assert mended.stations[0].array.spacing == pytest.approx(0.04283)
 
 
-def test_a_wrong_spacing_is_measured():
-    finding, mended = only_hint(FIELD, *record(changed(FIELD, array=line(spacing=0.61))), known=False)
+@both_ways
+def test_a_wrong_spacing_is_measured(known):
+    finding, mended = only_hint(FIELD, *record(changed(FIELD, array=line(spacing=0.61))), known)
     assert finding.causes == ("spacing",)
     assert mended.stations[2].array.spacing == pytest.approx(0.61 * 0.003, rel=1e-3)
 
