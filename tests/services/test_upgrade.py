@@ -1,6 +1,7 @@
-"""Databases in the layout of version 0.1, with work waiting at every stage. Their rows are written out by hand."""
+"""Databases in older layouts, with work waiting at every stage. Their rows are written out by hand."""
 
 import json
+import math
 import shutil
 import struct
 import time
@@ -18,6 +19,8 @@ from nearfix.measurement import to_prior
 from nearfix.receiver import Receiver
 from nearfix_services.common.database import PostgresDatabase, SqliteDatabase
 from nearfix_services.common.migrations import migrate
+from nearfix_services.station.packing import unpack
+from nearfix_services.station.store import StationStore
 from tests.services.support import PAIR as SITE
 from tests.support.processes import FUSION, Network, eventually
 
@@ -25,9 +28,10 @@ FINISHED, PRIOR_WAITS, AT_FUSION, AT_STATIONS, NOT_ESTIMATED = range(5)
 OLD_FIX = json.dumps({"user": "ue", "revision": 1, "status": "ok", "stations": [], "note": "kept as it was stored"})
 
 
-def first_layout(database, service, folder):
+def old_layout(database, service, folder, version=1):
     (versions := folder / f"versions-{service}").mkdir(exist_ok=True)
-    shutil.copy(Path(nearfix_services.__file__).parent / service / "versions" / f"{service}_0001.py", versions)
+    for step in range(1, version + 1):
+        shutil.copy(Path(nearfix_services.__file__).parent / service / "versions" / f"{service}_{step:04}.py", versions)
     migrate(database, versions)
     return closing(database)
 
@@ -61,7 +65,7 @@ def packed_estimate(estimate):
 
 def write_station(folder, index, samples, results):
     name = SITE.stations[index].id
-    with first_layout(database := SqliteDatabase(folder / name / "station.sqlite"), "station", folder):
+    with old_layout(database := SqliteDatabase(folder / name / "station.sqlite"), "station", folder):
         insert(database, "station", id=name, attempts=0)
         for epoch, result in enumerate(results):
             record = struct.pack("<qdddIHBB", epoch, 1, 0, 0, 256, 2, 1, 0) + b"ue" + samples[epoch, index].tobytes()
@@ -108,7 +112,7 @@ def test_what_was_stored_reads_the_same_and_what_waited_is_finished(request, tmp
     results = [Locator(SITE).run(epoch) for epoch in samples]
     url = request.getfixturevalue("postgres").new_database() if kind == "postgres" else None
     database = PostgresDatabase(url) if url else SqliteDatabase(tmp_path / FUSION / "fusion.sqlite")
-    with first_layout(database, "fusion", tmp_path):
+    with old_layout(database, "fusion", tmp_path):
         write_fusion(database, results)
     names = ["bs1"] if url else [station.id for station in SITE.stations]  # a station's part is the same on both
     for index in range(len(names)):
@@ -129,3 +133,19 @@ def test_what_was_stored_reads_the_same_and_what_waited_is_finished(request, tmp
                         np.testing.assert_allclose(found, getattr(results[epoch], stage)[index].channel, rtol=1e-5)
         with network.fusion_client() as fusion:
             assert next(fusion.stream(after=2))[0] == 3
+
+
+def test_a_station_that_noted_each_delivery_keeps_its_estimates_and_its_outbox(tmp_path, reports):
+    report = reports["bs1"]
+    initial = b"NFXE\x02\x00\xff\xff" + struct.pack("<d", report.noise_variance) + report.records
+    with old_layout(database := SqliteDatabase(tmp_path / "station.sqlite"), "station", tmp_path, version=2):
+        for row, reported_at in enumerate([10.0, 10.0, 20.0, None], 1):
+            insert(database, "snapshots", id=row, user="ue", epoch=row, received_at=1.0, record=b"", version=2)
+            state = {"reported_at": reported_at, "packed_report": None if reported_at else report.pack()}
+            insert(
+                database, "channels", id=row, algorithm="default", initial=initial, report="", prior_revision=0, **state
+            )
+        store = StationStore(database, "bs1", 10)
+        assert [(row.id, row.message) for row in store.outbox.oldest(9)] == [(4, report.pack())]
+        assert unpack(store.find("ue", 3).initial)[0].tobytes() == report.records
+        assert [store.outbox.expire(before, 9) for before in (10, 15, math.inf)] == [0, 2, 1]

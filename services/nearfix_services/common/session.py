@@ -37,7 +37,7 @@ class Session:
         return self.run_rows(statement, names, [tuple(map(item.__getitem__, names)) for item in items])
 
     def run_rows(self, statement: sa.ClauseElement, names: tuple[str, ...], rows: Sequence[Row]) -> list[Row]:
-        """The same with each set as a tuple in the order of `names`, at best that of the table's columns."""
+        """The same, at less cost, with each set as a tuple in the order of `names`."""
         if not rows:
             return []
         sql, bind = _compile(statement, self.dialect, names)

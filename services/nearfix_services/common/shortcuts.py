@@ -37,7 +37,9 @@ def add_shortcut(
 
 
 def find_shortcut(scope: Scope) -> Shortcut | None:
-    for method, path, route, endpoint in () if scope["query_string"] else scope["app"].state.shortcuts:
+    if scope["query_string"]:
+        return None
+    for method, path, route, endpoint in scope["app"].state.shortcuts:
         if method == scope["method"] and (match := path.fullmatch(scope["path"])):
             return Shortcut(route, endpoint, match.groupdict())
     return None

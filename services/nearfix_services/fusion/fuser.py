@@ -196,5 +196,6 @@ def _record(solved: list[Fused]) -> None:
         _verdicts(*labels).inc(count)
     for fused in solved:
         LATENCY.observe(fused.solution.latency)
-    for _, user, epoch, revision, _, solution in solved if log.isEnabledFor(logging.DEBUG) else ():
-        log.debug("Fused", extra={"user": user, "epoch": epoch, "revision": revision, "status": solution.fix.status})
+    if log.isEnabledFor(logging.DEBUG):
+        for (_, user, epoch, revision, *_), fix in zip(solved, made, strict=True):
+            log.debug("Fused", extra={"user": user, "epoch": epoch, "revision": revision, "status": fix.status})

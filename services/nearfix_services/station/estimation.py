@@ -143,5 +143,6 @@ def _record(entries: list[Pending], outcomes: list[Outcome]) -> None:
     _OK.inc(len(made))
     for _, seconds in made:
         ESTIMATE_SECONDS.observe(seconds)
-    for entry, _ in made if log.isEnabledFor(logging.DEBUG) else ():
-        log.debug("Estimated", extra={"user": entry.user, "epoch": entry.epoch})
+    if log.isEnabledFor(logging.DEBUG):
+        for entry, _ in made:
+            log.debug("Estimated", extra={"user": entry.user, "epoch": entry.epoch})
