@@ -49,6 +49,18 @@ def test_the_mean_error_reaches_the_bound(name, rng):
     assert -0.8 < decibels(np.mean(ratios)) < (1.8 if "sparse" in name else 0.8)
 
 
+@pytest.mark.parametrize("kind", ["combiner", "band"])
+def test_a_source_so_near_that_its_cubic_phase_moves_its_peak_is_one_path(kind, rng):
+    combiner = np.exp(2j * np.pi * rng.random((96, 256))) / 16 if kind == "combiner" else None
+    radio = Radio(LinearArray(256, 0.003), band(4, 1e8) if kind == "band" else None, combiner)
+    estimator = estimator_of(radio)
+    for cosine in np.linspace(-0.9, 0.9, 37):
+        source = 1.8 * radio.array.aperture * np.array([cosine, np.sqrt(1 - cosine**2), 0])
+        samples = radio.combine(field(radio, source, 0)) + noise(rng, radio.sample_shape, 1e-3)
+        (path,) = estimator.estimate(samples, paths=1).paths
+        assert (path.cosine, path.inverse_range) == pytest.approx(coordinates_of(source, 0)[:2], rel=0.01, abs=2e-4)
+
+
 @pytest.mark.parametrize("name", RADIOS)
 def test_a_path_has_the_coordinates_that_its_radio_observes_and_their_true_covariance(name, rng):
     radio = RADIOS[name]

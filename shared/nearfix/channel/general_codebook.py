@@ -31,8 +31,10 @@ def build_general_codebook(radio: Radio, weights: FloatArray) -> GeneralCodebook
     beams: PanelBeams | FreeBeams
     if isinstance(array, LinearArray | PlanarArray):
         beams, directions, inside = _panel_grid(radio, array, rings, centres)
+        drifts = _drifts(array, directions)
     else:
         beams, directions, inside = _free_grid(radio, rings, centres)
+        drifts = np.zeros((*directions.shape[:2], 2))
     late = -centres @ array.elements.T / SPEED_OF_LIGHT * (len(centres) > 1)
     energies = len(radio.offsets) * _atom_energies(radio, weights, beams, late)
     scales = inside[:, None] / np.maximum(energies, 1e-3 * energies.max())
@@ -40,9 +42,8 @@ def build_general_codebook(radio: Radio, weights: FloatArray) -> GeneralCodebook
     # By Cauchy and Schwarz, as every atom of the search has unit entries and the profiles carry the weights.
     ceiling = float(array.antennas * scales.max())
     slots, size, delays, rows = _delay_grid(radio)
-    return GeneralCodebook(
-        beams, rings, directions, scales.astype(np.float32), ceiling, padded, slots, size, delays, rows, twiddles(size)
-    )
+    grid = beams, rings, directions, drifts, scales.astype(np.float32)
+    return GeneralCodebook(*grid, ceiling, padded, slots, size, delays, rows, twiddles(size))
 
 
 def searched_delays(radio: Radio) -> float:
@@ -92,6 +93,18 @@ def _panel_grid(
     along, up = array.elements[:, 0].var() ** 2, array.elements[:, 2].var() ** 2
     curving = (along + up) / np.maximum(along * (1 - u * u) + up * (1 - v * v), 1e-3 * along)
     return beams, np.stack([u, v, np.ones_like(u), curving], axis=-1), inside.astype(np.float64)
+
+
+def _drifts(array: LinearArray | PlanarArray, directions: FloatArray) -> FloatArray:
+    """The least-squares slopes along x and z of a path's cubic term, (p·d)·(|p|² − (p·d)²) / 2r², times r².
+
+    They are zero where grating lobes share a cell, since each lobe would have its own.
+    """
+    squares, cosines = array.elements[:, ::2] ** 2, directions[..., :2]
+    second, fourth = squares.mean(axis=0), (squares**2).mean(axis=0)
+    own, across = fourth / np.maximum(second, 1e-300) * (1 - cosines**2), second * (1 - 3 * cosines**2)
+    widest = max(array.spacing, array.row_spacing if isinstance(array, PlanarArray) else 0)
+    return np.ascontiguousarray(cosines * (own + across[..., ::-1]) / 2 * (widest < 0.6 * array.wavelength))
 
 
 def _free_grid(radio: Radio, rings: FloatArray, centres: FloatArray) -> tuple[FreeBeams, FloatArray, FloatArray]:

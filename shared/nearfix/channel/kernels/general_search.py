@@ -26,6 +26,8 @@ CLEAR = 4.0
 """A peak this many times above what is needed is taken without a look at every delay."""
 MOST_LOBES = 4
 """Grating lobes that are tried on each side of a peak, along each axis."""
+DRIFT_BEAMS = 0.3
+"""A peak that the cubic phase may have moved by more than this is fitted from several starts."""
 
 
 class GeneralCodebook(NamedTuple):
@@ -36,6 +38,8 @@ class GeneralCodebook(NamedTuple):
     """(N,): 1/r, as it curves a wavefront from straight ahead."""
     directions: FloatArray
     """(S, C, 4): each cell's cosine, up cosine and side, and the factor from a ring to its 1/r."""
+    drifts: FloatArray
+    """(S, C, 2): how far a source's two cosines lie from its cell's, over 1/r². The FFT's atoms have no cubic phase."""
     scales: SingleArray
     """(S, N or 1, C): the inverse energy of each atom; zero for a cell outside the sector."""
     ceiling: float
@@ -169,6 +173,27 @@ def _lobes(space: Space, coordinate: int, cosine: float) -> tuple[int, int]:
     return -min(int((reach + cosine) / period), MOST_LOBES), min(int((reach - cosine) / period), MOST_LOBES) + 1
 
 
+@inner
+def _starts(book: GeneralCodebook, space: Space, peak: Peak) -> FloatArray:
+    """Rows of (cosine, up cosine, 1/r, side): where the source may be that made this peak, grating lobes aside.
+
+    The two sides of a thin array look alike to the grid. And a cubic phase, which the FFT's atoms lack, moves the peak:
+    in angle by its mean slope or at most to the Airy function's maximum, or in range if one half of the array prevails.
+    """
+    u, v, side, curving = book.directions[peak.sector, peak.cell]
+    nearest = space.spans[INVERSE_RANGE] / 1.5
+    q = min(book.rings[peak.ring] * curving, nearest)
+    along, up = book.drifts[peak.sector, peak.cell, 0] * q * q, book.drifts[peak.sector, peak.cell, 1] * q * q
+    beams = max(abs(along) / space.beams[COSINE], abs(up) / space.beams[UP_COSINE])
+    starts = np.empty((4 if beams > DRIFT_BEAMS else 1 + space.solid, 4))
+    for n in range(len(starts)):
+        share = (n == 0) * min(1.0, 0.81 / max(beams, 0.1) ** (2 / 3))
+        aside = (2 * n - 5) * 0.9 * beams * curving * space.beams[INVERSE_RANGE] if n > 1 else 0.0
+        starts[n, 0], starts[n, 1] = u + share * along, v + share * up
+        starts[n, 2], starts[n, 3] = min(max(q + aside, 0.0), nearest), -side if n and space.solid else side
+    return starts
+
+
 def detect(
     book: GeneralCodebook, signal: GeneralSignal, space: Space, fit: Fit, count: int, energy: float, needed: float
 ) -> tuple[float, bool]:
@@ -179,14 +204,14 @@ def detect(
     if peak.sector < 0:
         return 0.0, white
     alone, trial, explained = new_signal(signal.radio, signal.alive, signal.residual, intp(1)), new_fit(intp(1)), 0.0
-    u, v, side, curving = book.directions[peak.sector, peak.cell]
-    q = min(book.rings[peak.ring] * curving, space.spans[INVERSE_RANGE] / 1.5)
-    # Grating lobes, and the two sides of a thin array, look alike to the grid. The exact model may tell them apart.
-    (first, last), (lowest, highest) = _lobes(space, COSINE, u), _lobes(space, UP_COSINE, v)
-    slack = ALONE_SLACK * peak.energy * (last - first == highest - lowest == 1 and not space.solid)
-    for along in range(first, last):
-        for up in range(lowest, highest):
-            for turned in range(1 + space.solid):
+    starts = _starts(book, space, peak)
+    for n in range(len(starts)):
+        u, v, q, side = starts[n]
+        # Grating lobes look alike to the grid. The exact model may tell them apart.
+        (first, last), (lowest, highest) = _lobes(space, COSINE, u), _lobes(space, UP_COSINE, v)
+        slack = ALONE_SLACK * peak.energy * (last - first == highest - lowest == 1 and not space.solid)
+        for along in range(first, last):
+            for up in range(lowest, highest):
                 where = trial.coordinates[0]
                 where[COSINE] = u + along * min(space.periods[COSINE], 1e9)
                 where[UP_COSINE] = v + up * min(space.periods[UP_COSINE], 1e9)
@@ -195,7 +220,7 @@ def detect(
                     continue
                 for c in (COSINE, UP_COSINE):
                     where[c] = min(max(where[c], -1.0), 1.0)
-                where[INVERSE_RANGE], where[DELAY], trial.sides[0] = q, book.delays[peak.delay], side * (1 - 2 * turned)
+                where[INVERSE_RANGE], where[DELAY], trial.sides[0] = q, book.delays[peak.delay], side
                 left = _fit_alone(alone, space, trial, slack)
                 if energy - left > explained:
                     explained = energy - left
