@@ -17,14 +17,14 @@ from numba.core import caching, event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload
 
-from nearfix.jit_pipeline import inner_pipeline
+from nearfix.jit_pipeline import Compiler, shortcuts
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Enough freedom to vectorise sums, while NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
-_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
-_INNER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": inner_pipeline()}
+_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": Compiler}
+_INNER = _OPTIONS | {"no_cpython_wrapper": True}
 _IMPORT = re.compile(rb"^from nearfix\.([\w.]+) import", re.MULTILINE)
 
 intp = cast(Callable[[int], int], np.intp)
@@ -152,6 +152,7 @@ def kernel(function: Function) -> Function:
     compiled = numba.njit(**_OPTIONS, nogil=True)(function)
     if numba.config.DISABLE_JIT:
         return function
+    compiled._compiler.compile = shortcuts()(compiled._compiler.compile)
     with suppress(RuntimeError, OSError):  # no writable folder anywhere: compile on every start instead
         compiled._cache = store = _Cache(function)
         compiled.compile = store.alone()(compiled.compile)

@@ -53,3 +53,41 @@ def test_a_caller_hears_once_of_a_kernel_that_is_not_in_the_cache(tmp_path):
     command = [sys.executable, "-c", "import nearfix_probe"]
     said = [subprocess.check_output(command, cwd=tmp_path, env=variables, text=True).split() for _ in range(2)]
     assert said == [["cold", "42"], ["42"]]
+
+
+SHARING = """
+import numba
+import numpy as np
+from nearfix.jit import inner, kernel
+
+def ramp(n):
+    values = np.zeros(n)
+    for i in range(n):
+        values[i] = abs(max(i, 1) * 1j * (3 + 4j))
+    return values
+
+inside = inner(ramp)
+
+@kernel
+def ours(n):
+    return inside(n)
+
+@kernel
+def outer(n):
+    return ours(n + 1)
+
+theirs = numba.njit(ramp)
+print(*outer(2), *theirs(3), *ours(3), *numba.njit(lambda n: ours(n))(3))
+try:
+    theirs(-1)
+except ValueError as error:
+    print(error)
+"""
+
+
+def test_a_users_own_compiled_code_works_with_the_helpers_that_a_kernel_compiled_first(tmp_path):
+    (tmp_path / "nearfix_probe.py").write_text(SHARING)
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for _ in ("cold", "warm"):
+        said = subprocess.check_output([sys.executable, "nearfix_probe.py"], cwd=tmp_path, env=variables, text=True)
+        assert said.splitlines() == [" ".join(["5.0 5.0 10.0"] * 4), "negative dimensions not allowed"]

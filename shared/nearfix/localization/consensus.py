@@ -7,7 +7,8 @@ import numpy as np
 
 from nearfix.localization.environments import ENVIRONMENTS, Environment
 from nearfix.localization.kernels.decision import BEHIND, ECHO, decide
-from nearfix.localization.kernels.records import Records
+from nearfix.localization.kernels.quadrature import MOST_POINTS
+from nearfix.localization.kernels.records import POINT, Records
 from nearfix.localization.packing import pack_setting, pack_stations, site_sizes
 from nearfix.localization.results import Fix, Hypothesis, Verdict, longest_semi_axis
 from nearfix.measurement import MEASUREMENT, PLACE, Measurements, Report
@@ -41,6 +42,7 @@ class Consensus:
         self._ids = [station.id for station in site.stations]
         self._setting, self._stations = pack_setting(site, self._environment), pack_stations(site, self._environment)
         self._has_lines = bool(self._stations["bounce_m2"].any())
+        self._hears_walls = bool(self._stations["hears_walls"].any())
         self._anywhere = np.diag(site_sizes(site)[: site.dimensions] ** 2 / 12)
 
     def fuse(self, reports: Mapping[str, Report]) -> Fix:
@@ -67,7 +69,8 @@ class Consensus:
             starts.append(starts[-1] + len(parts[-1]) // MEASUREMENT.itemsize)
             noises.append(report.noise_variance if report else 0.0)
         records = np.frombuffer(b"".join(parts), MEASUREMENT)
-        return decide(self._setting, self._stations, records, np.array(starts), np.array(noises, np.float64), priors)
+        variances, points = np.array(noises, np.float64), np.empty(MOST_POINTS, POINT) if self._hears_walls else None
+        return decide(self._setting, self._stations, records, np.array(starts), variances, priors, points)
 
     def _fix(
         self,

@@ -88,7 +88,6 @@ def pack_setting(site: Site, environment: Environment) -> Records:
     setting.log_volume = np.log(sizes[: setting.unknowns]).sum()
     setting.vague = 2 * math.pi / sizes**2
     setting.vague[:HEIGHT] = 16 / setting.farthest**2
-    setting.hears_walls = any(_hears_walls(site, station) for station in site.stations)
     setting.tail, setting.own_share = environment.tail, environment.own_share
     setting.log_coincidence = math.log(environment.coincidence) if environment.coincidence else -math.inf
     for cue, weight in environment.weights.items():

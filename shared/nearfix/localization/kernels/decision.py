@@ -9,8 +9,7 @@ from nearfix.localization.kernels.candidates import list_candidates
 from nearfix.localization.kernels.prediction import compare, faces, predict
 from nearfix.localization.kernels.priors import leave_one_out
 from nearfix.localization.kernels.proposals import MOST_SEEDS, choose_seeds, find_hypotheses
-from nearfix.localization.kernels.quadrature import MOST_POINTS
-from nearfix.localization.kernels.records import BOUNCE, HEARD, MODE, POINT, WORK, Problem, Record, Records
+from nearfix.localization.kernels.records import BOUNCE, HEARD, MODE, WORK, Problem, Record, Records
 from nearfix.localization.kernels.weights import weigh
 from nearfix.types import FloatArray, IntArray
 
@@ -146,12 +145,19 @@ def _judge(problem: Problem, members: IntArray, state: FloatArray, used: IntArra
 
 @kernel
 def decide(
-    settings: Records, stations: Records, records: Records, starts: IntArray, noises: FloatArray, priors: Records
+    settings: Records,
+    stations: Records,
+    records: Records,
+    starts: IntArray,
+    noises: FloatArray,
+    priors: Records,
+    points: Records | None,
 ) -> tuple[Records, Records, FloatArray, bool, IntArray, FloatArray]:
     """Fuse one epoch. Station s has the measurements records[starts[s]:starts[s + 1]] and noise variance noises[s].
 
     `settings` holds one SETTING. If `priors` has a measurement record for each station, those of the used stations
-    are filled in. Returns
+    are filled in. `points` is room for `quadrature.hear_walls`, or None if no station hears walls, and then that is not
+    compiled. Returns
     - the hypotheses, and their modes with the fix's first; both are empty if there is no position;
     - the covariance (3, 3) about the fix that allows for its rivals;
     - whether the search was complete;
@@ -168,7 +174,7 @@ def decide(
     for s in range(len(stations)):
         used[s], distances[s] = -1, math.nan
     if len(found):
-        weigh(problem, found, members, np.empty(MOST_POINTS if setting.hears_walls else 0, POINT))
+        weigh(problem, found, members, points)
         count, best = _summarise(setting, found, modes, overall), 0
         for h in range(len(found)):
             best = h if found[h].log_weight > found[best].log_weight else best

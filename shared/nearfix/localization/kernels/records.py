@@ -59,7 +59,6 @@ SETTING = _record(
     log_coincidence=float,
     own_share=float,
     weights=CUES,
-    hears_walls=np.bool_,  # whether any station does
 )
 
 STATION = _record(

@@ -115,8 +115,8 @@ def _log_sum(a: float, b: float) -> float:
 
 
 @lean
-def weigh(problem: Problem, found: Records, members: IntArray, points: Records) -> None:
-    """Confine every hypothesis to the site, and set its probability. `points` is for `hear_walls` to overwrite."""
+def weigh(problem: Problem, found: Records, members: IntArray, points: Records | None) -> None:
+    """Confine every hypothesis to the site, and set its probability. `points` is as for `decision.decide`."""
     setting, candidates = problem.setting, problem.candidates
     for h in range(len(found)):
         hypothesis = found[h]
@@ -142,14 +142,16 @@ def weigh(problem: Problem, found: Records, members: IntArray, points: Records) 
         if not hypothesis.log_weight > -1e12:  # nonsense in a report must not spoil the other hypotheses
             hypothesis.log_weight = -1e12
         best = max(best, hypothesis.log_weight)
+    if points is not None:
+        for h in range(len(found)):
+            hypothesis = found[h]
+            if hypothesis.log_weight > best - CONTENDING:
+                # Missing echoes cost nothing, or they would favour the hypotheses that are too wide to be tried.
+                evidence = max(hear_walls(problem, members[h], hypothesis, points), 0.0)
+                hypothesis.log_base += evidence
+                hypothesis.log_weight += evidence
     total = 0.0
-    for h in range(len(found)):
-        hypothesis = found[h]
-        if setting.hears_walls and hypothesis.log_weight > best - CONTENDING:
-            # Missing echoes cost nothing, or they would favour the hypotheses that are too wide to be tried.
-            evidence = max(hear_walls(problem, members[h], hypothesis, points), 0.0)
-            hypothesis.log_base += evidence
-            hypothesis.log_weight += evidence
+    for hypothesis in found:
         total = _log_sum(total, hypothesis.log_weight)
     for hypothesis in found:
         hypothesis.probability = math.exp(hypothesis.log_weight - total)
