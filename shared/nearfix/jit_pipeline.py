@@ -70,7 +70,8 @@ class _LazyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
         self._shared_module = None
 
 
-_resolve = types.BaseFunction.get_call_type
+_Function: Any = types.BaseFunction
+_resolve = _Function.get_call_type
 _resolved: dict[tuple[Any, ...], Any] = {}
 
 
@@ -86,13 +87,13 @@ def _resolve_once(function: Any, context: Any, arguments: Any, keywords: Any) ->
 def shortcuts() -> Iterator[None]:
     """Take the first two within this context. Under Numba's compiler lock, no other code is compiled meanwhile."""
     generator = registry.cpu_target.target_context.codegen()
-    before = generator._library_class, types.BaseFunction.get_call_type
+    before = generator._library_class, _Function.get_call_type
     if _IS_TESTED:
-        generator._library_class, types.BaseFunction.get_call_type = _LazyLibrary, _resolve_once
+        generator._library_class, _Function.get_call_type = _LazyLibrary, _resolve_once
     try:
         yield
     finally:
-        generator._library_class, types.BaseFunction.get_call_type = before
+        generator._library_class, _Function.get_call_type = before
 
 
 class Compiler(compiler.CompilerBase):  # type: ignore[misc]

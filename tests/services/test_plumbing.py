@@ -9,8 +9,9 @@ import httpx
 import pytest
 
 from nearfix import ServiceError
+from nearfix.messages.fields import Receipt
 from nearfix_services.common import ApiError, ServiceSettings, create_app, gate, group_commit, worker
-from nearfix_services.common.group_commit import GroupCommit, Taken
+from nearfix_services.common.group_commit import GroupCommit
 from nearfix_services.common.peer import Peer, json_list
 from tests.support.processes import PATIENCE, eventually
 
@@ -39,7 +40,7 @@ def test_waiting_requests_share_a_commit_and_too_many_are_refused(monkeypatch):
 
     def commit(group):
         groups.append(group)
-        return [Taken(accepted=request, duplicates=0) for request in group]
+        return [Receipt(accepted=request, duplicates=0) for request in group]
 
     *receipts, refusal = submit_together(commit, [1, 2, 3, 4])
     assert groups == [[receipt.accepted for receipt in receipts]] == [[1, 2, 3]]
@@ -49,7 +50,7 @@ def test_waiting_requests_share_a_commit_and_too_many_are_refused(monkeypatch):
 
 def test_a_request_that_breaks_its_commit_fails_alone():
     first, broken, last = submit_together(
-        lambda group: [Taken(accepted=6 // n, duplicates=0) for n in group], [1, 0, 2]
+        lambda group: [Receipt(accepted=6 // n, duplicates=0) for n in group], [1, 0, 2]
     )
     assert (first.accepted, type(broken), last.accepted) == (6, ZeroDivisionError, 3)
 

@@ -209,8 +209,9 @@ def test_a_restart_sends_the_same_reports_until_their_delivery_is_saved(database
 
 
 def test_a_queue_never_gives_other_items_than_the_database_would():
-    rng, from_memory = np.random.default_rng(0), 0
-    queue, stored, untold, numbers = Queue(2), [-2, -1], [], itertools.count()
+    rng, asked, reads = np.random.default_rng(0), 0, []
+    stored, untold, numbers = [-2, -1], [], itertools.count()
+    queue = Queue(2, lambda limit: reads.append(limit) or stored[:limit])
     for step, size in rng.integers((0, 1), (4, 5), (2000, 2)).tolist():
         if step == 0 and not untold:  # committed, and so readable, before the queue is told
             untold = list(itertools.islice(numbers, size))
@@ -220,13 +221,14 @@ def test_a_queue_never_gives_other_items_than_the_database_would():
             untold = []
             assert len(queue) == len(stored)
         elif step > 1:
-            at_hand = queue.oldest(size)
-            assert at_hand == stored[: len(at_hand)]
-            done = min(len(at_hand or stored[:size]), step)
+            oldest = queue.oldest(size)
+            assert oldest == stored[: len(oldest)]
+            assert len(oldest) >= min(size, len(stored) - len(untold))
+            done = min(len(oldest), step)
             queue.remove(done)
             del stored[:done]
-            from_memory += bool(at_hand)
-    assert from_memory > 50
+            asked += 1
+    assert asked - len(reads) > 50
 
 
 def test_new_work_is_refused_before_the_disk_is_full(tmp_path):

@@ -5,11 +5,9 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
-from fastapi import Response
-
-from nearfix_services.common.bodies import json_reply
+from nearfix.messages.fields import Receipt
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.worker import Worker
 
@@ -17,19 +15,7 @@ MAX_WAITING_REQUESTS = 1024
 _GROUP = 64
 
 _Request = TypeVar("_Request")
-
-
-class Taken(NamedTuple):
-    """The numbers of a `Receipt`."""
-
-    accepted: int
-    duplicates: int
-
-    def reply(self) -> Response:
-        return json_reply(f'{{"accepted":{self.accepted},"duplicates":{self.duplicates}}}', 202)
-
-
-Outcome = Taken | ApiError
+Outcome = Receipt | ApiError
 
 
 class GroupCommit(Generic[_Request]):
@@ -43,15 +29,15 @@ class GroupCommit(Generic[_Request]):
     ) -> None:
         self.worker = Worker(name, self._step)
         self._commit, self._sync = commit, sync
-        self._waiting: deque[tuple[_Request, asyncio.Future[Taken]]] = deque()
+        self._waiting: deque[tuple[_Request, asyncio.Future[Receipt]]] = deque()
 
-    async def submit(self, request: _Request) -> Taken:
+    async def submit(self, request: _Request) -> Receipt:
         if len(self._waiting) >= MAX_WAITING_REQUESTS:
             raise ApiError(429, "Requests arrive faster than they can be stored. Send fewer, larger batches.")
         future = asyncio.get_running_loop().create_future()
         self._waiting.append((request, future))
         self.worker.wake()
-        receipt: Taken = await future
+        receipt: Receipt = await future
         return receipt
 
     def _step(self) -> float:
@@ -63,16 +49,16 @@ class GroupCommit(Generic[_Request]):
                 futures[0].get_loop().call_soon_threadsafe(_settle, futures, outcomes)
         return 0 if self._waiting else math.inf
 
-    def _on_disk(self, outcomes: Sequence[Taken | Exception]) -> Sequence[Taken | Exception]:
+    def _on_disk(self, outcomes: Sequence[Receipt | Exception]) -> Sequence[Receipt | Exception]:
         """A repeat waits for the disk too: the process may have died between its original's commit and sync."""
         try:
-            if any(isinstance(outcome, Taken) for outcome in outcomes):
+            if any(isinstance(outcome, Receipt) for outcome in outcomes):
                 self._sync()
         except Exception as error:
-            return [error if isinstance(outcome, Taken) else outcome for outcome in outcomes]
+            return [error if isinstance(outcome, Receipt) else outcome for outcome in outcomes]
         return outcomes
 
-    def _try(self, requests: list[_Request]) -> Sequence[Taken | Exception]:
+    def _try(self, requests: list[_Request]) -> Sequence[Receipt | Exception]:
         try:
             return self._commit(requests)
         except Exception as error:
@@ -81,7 +67,7 @@ class GroupCommit(Generic[_Request]):
             return [self._try([request])[0] for request in requests]  # only the request at fault fails
 
 
-def _settle(futures: list[asyncio.Future[Taken]], outcomes: Sequence[Taken | Exception]) -> None:
+def _settle(futures: list[asyncio.Future[Receipt]], outcomes: Sequence[Receipt | Exception]) -> None:
     for future, outcome in zip(futures, outcomes, strict=True):
         if future.cancelled():
             continue

@@ -31,7 +31,5 @@ def spans(keys: Iterable[Key]) -> list[dict[str, Any]]:
 def ranges(numbers: Iterable[int]) -> list[dict[str, Any]]:
     """Exactly these numbers, in order, as runs of consecutive ones."""
     known = set(numbers)
-    if known and max(known) - min(known) < len(known):
-        return [{"first": min(known), "last": max(known)}]
     firsts, lasts = (sorted([number for number in known if number + step not in known]) for step in (-1, 1))
     return [{"first": first, "last": last} for first, last in zip(firsts, lasts, strict=True)]

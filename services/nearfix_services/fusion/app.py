@@ -19,7 +19,7 @@ from nearfix.site.description import describe_site
 from nearfix.site.model import Site
 from nearfix_services.common.agreement import DESCRIPTION_ROUTE
 from nearfix_services.common.app import create_app
-from nearfix_services.common.bodies import decode, decode_json, documented_body
+from nearfix_services.common.bodies import decode, decode_json, documented_body, json_reply
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.shortcuts import add_shortcut
 from nearfix_services.fusion import livemap
@@ -94,7 +94,7 @@ def _add_station_routes(app: FastAPI, service: FusionService) -> None:
             delivery = Delivery(station, *await decode(reports.decode_reports, data))
         else:
             delivery = Delivery(station, await decode_json(_from_version_1, data), None)
-        return (await service.reports.submit(delivery)).reply()
+        return json_reply(await service.reports.submit(delivery), 202)
 
     add_shortcut(app, "POST", _REPORTS_ROUTE.replace(":path", ""), post_reports, station=".+")
 

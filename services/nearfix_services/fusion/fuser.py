@@ -137,11 +137,9 @@ class Fuser:
     def _solve(self, session: Session, due: list[Row]) -> list[Fused]:
         keys = {row: (user, epoch) for row, user, epoch, _ in due}
         received: dict[int, dict[str, Received]] = defaultdict(dict)
-        compared: dict[tuple[str, str | None], list[str]] = {}
         for row, station, site, packed, body in session.run_each(_REPORTS, ranges(keys)):
             if station in self.sites.fingerprints:
-                if (differences := compared.get((station, site))) is None:
-                    differences = compared[station, site] = self.sites.differences(session, station, site)
+                differences = self.sites.differences(session, station, site)
                 received[row][station] = Received(stored_report(*keys[row], packed, body), site is None, differences)
         solved, stop = [], time.monotonic() + _BATCH_SECONDS
         for row, user, epoch, revision in due:

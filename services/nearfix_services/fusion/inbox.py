@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import StationReport
 from nearfix_services.common.agreement import fingerprint
 from nearfix_services.common.database import Database, SqliteDatabase
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.group_commit import Outcome, Taken
+from nearfix_services.common.group_commit import Outcome
 from nearfix_services.common.keys import Key, in_range, in_span, ranges, spans
 from nearfix_services.common.session import Row, Session
 from nearfix_services.fusion.runs import CURRENT_REPORTS, OnWithdrawal, reconcile
@@ -33,11 +34,10 @@ def _counting(count: sa.ColumnElement[int]) -> sa.Update:
     now, deadline = sa.bindparam("now", type_=sa.Double), sa.bindparam("deadline", type_=sa.Double)
     latest = sa.case((count >= sa.bindparam("stations", type_=sa.Integer), now), else_=deadline)
     due_at = sa.case((epochs.c.due_at < latest, epochs.c.due_at), else_=latest)
-    return epochs.update().where(in_range(epochs.c.id)).values(reports=count, due_at=due_at)
+    return epochs.update().where(in_range(epochs.c.id)).values(reports=count, due_at=due_at).returning(epochs.c.due_at)
 
 
 _COUNT_ONE_MORE, _COUNT_ANEW = _counting(epochs.c.reports + 1), _counting(CURRENT_REPORTS)
-_EARLIEST = sa.select(sa.func.min(epochs.c.due_at)).where(in_range(epochs.c.id))
 
 
 class Delivery(NamedTuple):
@@ -96,7 +96,7 @@ class Inbox:
             admitted = [delivery for delivery, refusal in zip(deliveries, refusals, strict=True) if refusal is None]
             duplicates, due_at = self._store(session, admitted)
         self._on_due(max(due_at - time.time(), 0))
-        receipts = (Taken(len(d.reports), n) for d, n in zip(admitted, duplicates, strict=True))
+        receipts = (Receipt(accepted=len(d.reports), duplicates=n) for d, n in zip(admitted, duplicates, strict=True))
         return [refusal or next(receipts) for refusal in refusals]
 
     def _refusal(self, station: str) -> ApiError | None:
@@ -150,7 +150,7 @@ class Inbox:
 
     def _schedule(self, session: Session, counting: sa.Update, rows: list[int]) -> float:
         """Count the reports of these epochs, and return the earliest time that one is due."""
-        now, each = time.time(), ranges(rows)
+        now = time.time()
         values = {"stations": self._stations, "now": now, "deadline": now + self._deadline}
-        session.run_each(counting, [bounds | values for bounds in each])
-        return min([due_at for (due_at,) in session.run_each(_EARLIEST, each)], default=math.inf)
+        due = session.run_each(counting, [bounds | values for bounds in ranges(rows)])
+        return min([due_at for (due_at,) in due], default=math.inf)

@@ -90,7 +90,7 @@ def _add_inputs(app: FastAPI, service: StationService, site: Site) -> None:
         else:
             batch = await decode_json(snapshots.decode_json, data)
         _require_fit(batch, service.station)
-        return (await service.snapshots.submit(batch)).reply()
+        return json_reply(await service.snapshots.submit(batch), 202)
 
     body = documented_body(PriorBatch, reports.MEDIA_TYPE, "No priors, which changes nothing", [])
 
@@ -102,7 +102,7 @@ def _add_inputs(app: FastAPI, service: StationService, site: Site) -> None:
             priors = await decode(reports.decode_priors, data)
         else:
             priors = await decode_json(lambda text: [prior.upgraded() for prior in _PRIORS.validate_json(text)], data)
-        return (await service.priors.submit(priors)).reply()
+        return json_reply(await service.priors.submit(priors), 202)
 
     add_shortcut(app, "POST", "/v1/snapshots", post_snapshots)
     add_shortcut(app, "POST", "/v1/priors", post_priors)

@@ -59,7 +59,7 @@ class Outbox:
         with database.read() as session:
             self._delivered = self._saved = int(session.value(_LAST_REPORTED) or 0)
             count = session.value(sa.select(sa.func.count()).where(_IS_UNREPORTED), after=self._delivered)
-        self._queue = Queue[Outgoing](count)
+        self._queue = Queue(count, self._read)
 
     def __len__(self) -> int:
         return len(self._queue)
@@ -69,8 +69,9 @@ class Outbox:
         self._queue.add(reports)
 
     def oldest(self, limit: int) -> list[Outgoing]:
-        if at_hand := self._queue.oldest(limit):
-            return at_hand
+        return self._queue.oldest(limit)
+
+    def _read(self, limit: int) -> list[Outgoing]:
         with self._database.read() as session:
             return [outgoing(*row) for row in session.run(_OLDEST, after=self._delivered, limit=limit)]
 

@@ -12,10 +12,11 @@ from prometheus_client import Counter
 
 from nearfix.channel.results import ChannelEstimate
 from nearfix.measurement import MEASUREMENT, Measurements, to_paths, to_places, to_prior
+from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import StationPrior
 from nearfix.receiver import Receiver
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.group_commit import Outcome, Taken
+from nearfix_services.common.group_commit import Outcome
 from nearfix_services.common.keys import Key
 from nearfix_services.station.packing import pack, unpack
 from nearfix_services.station.store import Entry, StationStore
@@ -51,7 +52,7 @@ def take_priors(store: StationStore, batches: list[list[StationPrior]]) -> list[
         state = states.get((prior.user, prior.epoch))
         return state is not None and prior.revision <= (state.revision or 0)
 
-    return [Taken(len(batch), sum(map(is_known, batch))) for batch in batches]
+    return [Receipt(accepted=len(batch), duplicates=sum(map(is_known, batch))) for batch in batches]
 
 
 def refined(store: StationStore, receiver: Receiver, entry: Entry) -> bytes | None:

@@ -11,12 +11,13 @@ import sqlalchemy as sa
 
 from nearfix.errors import InputError
 from nearfix.messages.binary import VERSION, decode_record, encode_record
+from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import UNREADABLE, StationPrior, read_report
 from nearfix.messages.snapshots import Snapshot
 from nearfix.types import Algorithm
 from nearfix_services.common.database import Database, StorageError
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.group_commit import Outcome, Taken
+from nearfix_services.common.group_commit import Outcome
 from nearfix_services.common.keys import Key, in_span, spans
 from nearfix_services.common.migrations import migrate
 from nearfix_services.common.session import Session
@@ -115,7 +116,7 @@ class StationStore:
                 session.run(station.insert().values(id=station_id, attempts=0))
             elif owner != station_id:
                 raise InputError(f'{database.label} belongs to the station "{owner}". Give each its own --data.')
-            self._pending = Queue[Pending](session.value(sa.select(sa.func.count()).where(_IS_PENDING)))
+            self._pending = Queue(session.value(sa.select(sa.func.count()).where(_IS_PENDING)), self._read_pending)
         self.outbox = Outbox(database)
 
     @property
@@ -143,7 +144,7 @@ class StationStore:
                 else:
                     known |= fresh
                     new += fresh.values()
-                    outcomes.append(Taken(len(batch), len(batch) - len(fresh)))
+                    outcomes.append(Receipt(accepted=len(batch), duplicates=len(batch) - len(fresh)))
             queued = _insert(session, new)
         self._pending.add(queued)
         return outcomes
@@ -160,8 +161,9 @@ class StationStore:
 
     def pending(self, limit: int) -> list[Pending]:
         """The oldest snapshots that have no estimate yet."""
-        if at_hand := self._pending.oldest(limit):
-            return at_hand
+        return self._pending.oldest(limit)
+
+    def _read_pending(self, limit: int) -> list[Pending]:
         with self._database.read() as session:
             rows = session.run(_PENDING, limit=limit)
         return [Pending._make((*row, record, _decoded(record, version))) for *row, record, version in rows]

@@ -46,9 +46,7 @@ channels = sa.Table(
     sa.Column("id", sa.Integer, sa.ForeignKey("snapshots.id", ondelete="CASCADE"), primary_key=True),
     sa.Column("algorithm", sa.Text, nullable=False),
     sa.Column("initial", sa.LargeBinary),  # see `packing`; null if the estimator failed
-    sa.Column(
-        "report", sa.Text, nullable=False
-    ),  # JSON of version 1; empty if there is a packed one, here or in `initial`
+    sa.Column("report", sa.Text, nullable=False),  # JSON of version 1; empty if the report is packed
     sa.Column("reported_at", sa.Double),
     sa.Column("prior_revision", sa.Integer, nullable=False),
     sa.Column("refined", sa.LargeBinary),

@@ -41,7 +41,8 @@ class _Relay:
         except httpx.TimeoutException as error:
             raise ServiceError(f"{url} does not answer in time.") from error
         except (httpx.HTTPError, httpx.InvalidURL, AttributeError) as error:
-            # On uvloop, anyio raises the last of these when a connection is reset just as it opens.
+            if isinstance(error, AttributeError) and error.obj is not None:
+                raise  # not anyio's, which finds its socket None when uvloop has a connection reset just as it opens
             raise ServiceError(f"Fusion cannot connect to {url}.") from error
         except ValueError as error:
             raise ServiceError(f"What answers at {url} is not a nearfix service.") from error
