@@ -51,14 +51,16 @@ def _space(radio: Radio, book: Codebook, rings_reach: float, precision: float) -
     close = isinstance(book, LineCodebook) and book.usual < len(book.levels)
     phases[[COSINE, UP_COSINE]], phases[DELAY] = array.elements[0, ::2] / array.wavelength, -radio.offsets[0]
     searched = np.minimum([2, rings_reach, 2, spans[DELAY]], radio.periods) / radio.resolution
+    free = [c for c in radio.observes if c != INVERSE_RANGE or not radio.plane_wave]
     return Space(
-        free=np.array([c for c in radio.observes if c != INVERSE_RANGE or not radio.plane_wave]),
+        free=np.array(free),
         beams=radio.resolution,
         spans=spans,
         periods=radio.periods,
         alias_gains=np.exp(2j * np.pi * phases * np.nan_to_num(radio.periods, posinf=0.0)),
         nearest=1 / (0.75 * CLOSE_APERTURES * array.aperture) if close else float(spans[INVERSE_RANGE]),
         solid=array.dimensions == 3,
+        pairs=free == [COSINE, INVERSE_RANGE],
         samples=math.prod(radio.sample_shape),
         precision=precision,
         threshold=_threshold(searched, (1, math.pi / 4, math.pi)[array.dimensions - 1]),

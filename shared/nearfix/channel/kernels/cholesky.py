@@ -18,10 +18,15 @@ def _four_dots(rows: FloatArray, i: int, vector: FloatArray, start: int, stop: i
 
 
 @inner
-def factor(matrix: FloatArray, diagonal: FloatArray) -> FloatArray:
-    """L with L·Lᵀ = the leading block of `matrix` + diag(`diagonal`). L's own diagonal is stored inverted."""
+def new_factor(size: int) -> FloatArray:
+    """Room for a factor. Rows are read four at a time, hence three spare ones."""
+    return np.zeros((size + 3, size))
+
+
+@lean
+def factor(matrix: FloatArray, diagonal: FloatArray, lower: FloatArray) -> None:
+    """Set `lower` to L with L·Lᵀ = `matrix` + diag(`diagonal`). L's own diagonal is stored inverted."""
     size = len(diagonal)
-    lower = np.zeros((size + 3, size))
     for j in range(size):
         pivot = 0.0
         for i in range(j, size, 4):
@@ -31,7 +36,6 @@ def factor(matrix: FloatArray, diagonal: FloatArray) -> FloatArray:
             for n in range(min(4, size - i)):
                 lower[i + n, j] = (matrix[i + n, j] - dots[n]) * pivot
         lower[j, j] = pivot
-    return lower
 
 
 @lean
@@ -52,7 +56,7 @@ def solve(lower: FloatArray, vector: FloatArray) -> None:
 def inverse_root(lower: FloatArray) -> FloatArray:
     """L⁻ᵀ, whose rows' products are the entries of the matrix's inverse."""
     size = lower.shape[1]
-    root = np.zeros((size + 3, size))
+    root = new_factor(size)
     for i in range(0, size, 4):
         for j in range(i, size):
             dots = _four_dots(root, i, lower[j], i, j)

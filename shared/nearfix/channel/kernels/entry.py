@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.channel.kernels.fit import Fit, Space, new_fit
+from nearfix.channel.kernels.fit import Fit, Space, new_fit, power
 from nearfix.channel.kernels.newton import TOLERANCE, covariances, descend
 from nearfix.channel.kernels.pursuit import Codebook, noise_level, pursue
 from nearfix.channel.kernels.signals import KernelRadio, evaluate, listen, write_channel
@@ -43,9 +43,9 @@ def _inspect(snapshot: ComplexArray, usable: FloatArray) -> tuple[FloatArray, fl
 def _record(records: NDArray[np.void], space: Space, fit: Fit, spread: FloatArray, scale: float) -> None:
     """Write the paths into blank measurement records, strongest first."""
     for i in range(len(spread)):
-        rank, strength = 0, fit.gains[i].real ** 2 + fit.gains[i].imag ** 2
+        rank, strength = 0, power(fit, i)
         for j in range(len(spread)):
-            other = fit.gains[j].real ** 2 + fit.gains[j].imag ** 2
+            other = power(fit, j)
             rank += j != i and (other > strength or (other == strength and j < i))
         record = records[min(rank, len(spread) - 1)]
         record["gain"], record["behind"] = scale * fit.gains[i], fit.sides[i] < 0

@@ -25,6 +25,8 @@ class Space(NamedTuple):
     """The largest 1/r of a path that was found beyond the span of 1/r. The others stay within that."""
     solid: bool
     """Whether the array has depth, and so tells ahead from behind."""
+    pairs: bool
+    """Whether only a cosine and a range tell paths apart, so that two often lie within a beam or so."""
     samples: int
     """How many complex numbers a snapshot has."""
     precision: float
@@ -73,6 +75,18 @@ def copy_path(source: Fit, i: int, target: Fit, j: int) -> None:
     target.gains[j], target.sides[j] = source.gains[i], source.sides[i]
     for c in range(COORDINATES):
         target.coordinates[j, c], target.mean_slopes[j, c] = source.coordinates[i, c], source.mean_slopes[i, c]
+
+
+@lean
+def copy_paths(source: Fit, target: Fit, count: int) -> None:
+    for i in range(count):
+        copy_path(source, i, target, i)
+
+
+@lean
+def power(fit: Fit, path: int) -> float:
+    """|g|²"""
+    return float(fit.gains[path].real ** 2 + fit.gains[path].imag ** 2)
 
 
 @lean

@@ -28,6 +28,10 @@ MOST_LOBES = 4
 """Grating lobes that are tried on each side of a peak, along each axis."""
 DRIFT_BEAMS = 0.3
 """A peak that the cubic phase may have moved by more than this is fitted from several starts."""
+AIRY_BEAMS = 0.81
+"""A cubic phase whose mean slope is b beams moves the peak by at most this times ∛b: to the Airy function's maximum."""
+HALF_CURVING = 0.9
+"""Over one half of the array, that phase passes for a curvature of this times b beams in 1/r."""
 
 
 class GeneralCodebook(NamedTuple):
@@ -174,24 +178,26 @@ def _lobes(space: Space, coordinate: int, cosine: float) -> tuple[int, int]:
 
 
 @inner
-def _starts(book: GeneralCodebook, space: Space, peak: Peak) -> FloatArray:
-    """Rows of (cosine, up cosine, 1/r, side): where the source may be that made this peak, grating lobes aside.
+def _starts(book: GeneralCodebook, space: Space, peak: Peak) -> tuple[tuple[tuple[float, ...], ...], int]:
+    """Where this peak's source may be, grating lobes aside, as (cosine, up cosine, 1/r, side); and how many to try.
 
     The two sides of a thin array look alike to the grid. And a cubic phase, which the FFT's atoms lack, moves the peak:
-    in angle by its mean slope or at most to the Airy function's maximum, or in range if one half of the array prevails.
+    in angle, or in range if one half of the array prevails.
     """
     u, v, side, curving = book.directions[peak.sector, peak.cell]
     nearest = space.spans[INVERSE_RANGE] / 1.5
     q = min(book.rings[peak.ring] * curving, nearest)
     along, up = book.drifts[peak.sector, peak.cell, 0] * q * q, book.drifts[peak.sector, peak.cell, 1] * q * q
     beams = max(abs(along) / space.beams[COSINE], abs(up) / space.beams[UP_COSINE])
-    starts = np.empty((4 if beams > DRIFT_BEAMS else 1 + space.solid, 4))
-    for n in range(len(starts)):
-        share = (n == 0) * min(1.0, 0.81 / max(beams, 0.1) ** (2 / 3))
-        aside = (2 * n - 5) * 0.9 * beams * curving * space.beams[INVERSE_RANGE] if n > 1 else 0.0
-        starts[n, 0], starts[n, 1] = u + share * along, v + share * up
-        starts[n, 2], starts[n, 3] = min(max(q + aside, 0.0), nearest), -side if n and space.solid else side
-    return starts
+    share = min(1.0, AIRY_BEAMS / max(beams, 0.1) ** (2 / 3))
+    aside, other = HALF_CURVING * beams * curving * space.beams[INVERSE_RANGE], -side if space.solid else side
+    starts = (
+        (u + share * along, v + share * up, q, side),
+        (u, v, q, other),
+        (u, v, max(q - aside, 0.0), other),
+        (u, v, min(q + aside, nearest), other),
+    )
+    return starts, len(starts) if beams > DRIFT_BEAMS else 1 + space.solid
 
 
 def detect(
@@ -204,8 +210,8 @@ def detect(
     if peak.sector < 0:
         return 0.0, white
     alone, trial, explained = new_signal(signal.radio, signal.alive, signal.residual, intp(1)), new_fit(intp(1)), 0.0
-    starts = _starts(book, space, peak)
-    for n in range(len(starts)):
+    starts, tried = _starts(book, space, peak)
+    for n in range(tried):
         u, v, q, side = starts[n]
         # Grating lobes look alike to the grid. The exact model may tell them apart.
         (first, last), (lowest, highest) = _lobes(space, COSINE, u), _lobes(space, UP_COSINE, v)

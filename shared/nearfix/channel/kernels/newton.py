@@ -1,8 +1,10 @@
 """Damped Gauss-Newton steps on many paths at once, and the covariances at the optimum."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from nearfix.channel.kernels.cholesky import factor, inverse_root, solve
+from nearfix.channel.kernels.cholesky import factor, inverse_root, new_factor, solve
 from nearfix.channel.kernels.fit import Equations, Fit, Space, copy_path, new_equations, new_fit
 from nearfix.channel.kernels.signals import Signal, evaluate, linearise
 from nearfix.jit import inner, lean
@@ -14,6 +16,16 @@ TOLERANCE = 0.1
 ALONE_SLACK = 0.01
 """A new path is first fitted alone, until a step gains less than this share of its energy, unless it has rivals."""
 MAX_STEPS = 30
+
+
+class Step(NamedTuple):
+    """Room to solve (normal matrix + diag(diagonal))·change = pull, for the unknowns of the paths that move."""
+
+    diagonal: FloatArray
+    pull: FloatArray
+    change: FloatArray
+    lower: FloatArray
+    """The Cholesky factor."""
 
 
 @lean
@@ -30,14 +42,12 @@ def _penalty(space: Space, fit: Fit, equations: Equations, add: float) -> float:
     return total
 
 
-@inner
-def _step(space: Space, equations: Equations, start: Fit, moving: IntArray, damping: float) -> tuple[FloatArray, float]:
-    """The damped step from `start` that keeps each 1/r within its limits, and the energy that it should remove."""
-    normal, gradient = equations
+@lean
+def _plan(space: Space, equations: Equations, start: Fit, damping: float, room: Step) -> float:
+    """Find the damped step from `start` that keeps each 1/r within its limits. Returns the energy it should remove."""
+    (normal, gradient), (diagonal, pull, step, lower) = equations, room
     width, span = 2 + len(space.free), space.spans[INVERSE_RANGE]
-    size, curved = width * len(moving), len(moving) * (len(space.free) > 1 and space.free[1] == INVERSE_RANGE)
-    vectors = np.empty((3, size))
-    diagonal, pull, step = vectors[0], vectors[1], vectors[2]
+    size, curved = len(step), len(start.gains) * (len(space.free) > 1 and space.free[1] == INVERSE_RANGE)
     for i in range(size):
         diagonal[i], pull[i] = damping * normal[i, i], gradient[i]
     for n in range(curved):
@@ -47,7 +57,8 @@ def _step(space: Space, equations: Equations, start: Fit, moving: IntArray, damp
     for _ in range(3):
         for i in range(size):
             step[i] = pull[i]
-        solve(factor(normal, diagonal), step)
+        factor(normal, diagonal, lower)
+        solve(lower, step)
         inside = True
         for n in range(curved):
             i, q = width * n + 3, start.coordinates[n, INVERSE_RANGE]
@@ -64,7 +75,7 @@ def _step(space: Space, equations: Equations, start: Fit, moving: IntArray, damp
         for k in range(i):
             coupled += normal[i, k] * step[k]
         removed += 2 * step[i] * (gradient[i] - coupled)
-    return step, removed
+    return removed
 
 
 @lean
@@ -108,6 +119,8 @@ def descend(
     It stops once a step gains less than `slack`, or less than `tolerance` times the residual's energy per sample.
     """
     start, equations, damping = new_fit(len(moving)), new_equations(space, len(moving)), 1e-6
+    vectors = np.empty((3, len(equations.gradient)))
+    step = Step(vectors[0], vectors[1], vectors[2], new_factor(len(equations.gradient)))
     for _ in range(MAX_STEPS):
         linearise(signal, fit, space.free, moving, equations)
         cost, moved = energy + _penalty(space, fit, equations, 1.0), False
@@ -115,14 +128,14 @@ def descend(
             copy_path(fit, moving[n], start, n)
         enough = max(tolerance * energy / space.samples, slack) + 1e-3 * space.precision
         while True:
-            step, promised = _step(space, equations, start, moving, damping)
+            promised = _plan(space, equations, start, damping, step)
             if 0 <= promised < enough or damping > 1e3:
                 if moved:
                     for n in range(len(moving)):
                         copy_path(start, n, fit, moving[n])
                     evaluate(signal, fit, moving, count)
                 return energy
-            _move(space, fit, start, moving, step)
+            _move(space, fit, start, moving, step.change)
             trial, moved = evaluate(signal, fit, moving, count), True
             removed = cost - trial - _penalty(space, fit, equations, 0.0)
             if removed > 0:
@@ -151,7 +164,9 @@ def covariances(signal: Signal, space: Space, fit: Fit, count: int, variance: fl
     for i in range(count):
         for a in range(len(space.free)):
             diagonal[width * i + 2 + a] = variance / 2 / space.spans[space.free[a]] ** 2
-    root = inverse_root(factor(equations.normal, diagonal))
+    lower = new_factor(len(diagonal))
+    factor(equations.normal, diagonal, lower)
+    root = inverse_root(lower)
     for i in range(count):
         for a in range(width):
             for b in range(a + 1):

@@ -3,30 +3,30 @@
 import numpy as np
 
 from nearfix.channel.kernels.chirps import LineCodebook
-from nearfix.channel.kernels.fit import Fit, Space, copy_path, new_fit
+from nearfix.channel.kernels.clusters import merge_triple, neighbours, retry_pairs, split_strongest
+from nearfix.channel.kernels.fit import Fit, Space, copy_path, copy_paths, new_fit, power
 from nearfix.channel.kernels.general_search import GeneralCodebook
 from nearfix.channel.kernels.general_search import detect as detect_general
 from nearfix.channel.kernels.line_search import detect as detect_line
 from nearfix.channel.kernels.newton import TOLERANCE, covariances, descend
 from nearfix.channel.kernels.signals import Signal, evaluate
 from nearfix.jit import by_kind, inner, intp, lean
-from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, UP_COSINE
-from nearfix.types import FloatArray, IntArray
+from nearfix.types import FloatArray
 
 Codebook = LineCodebook | GeneralCodebook
 
 LOOK_AHEAD = 6
+"""So many insignificant paths are tried where many of like strength may pass for noise."""
 SMALL_SNAPSHOT = 48
-INTERIM = 2.0
-"""While a crowd grows, steps stop once they gain less than this many noise variances."""
+"""With no more samples than this, the residual cannot show that they do."""
+FEW_SAMPLES = 128
+"""With no more than this, a path must explain a tenth of the residual, which the beat of a close pair may not."""
 FEW = 4
-"""Up to so many paths, all are refined after each new one. A crowd is refined less until it is complete:"""
-COUPLED = 0.1
-"""a new path moves only those whose responses may correlate with its own by more than this,"""
+"""Up to so many paths, all are refined after each new one. More are a crowd, where only its neighbours move."""
 EVERY = 6
-"""except that all move after so many new ones,"""
-SLACK = 0.05
-"""and steps stop once they gain less than this share of what the new path explained."""
+"""In a crowd all paths move after so many new ones."""
+INTERIM, SLACK = 2.0, 0.05
+"""While a crowd grows, steps stop below a gain of so many noise variances, or this share of the new path's energy."""
 FINISH = 1.0
 """A complete crowd is refined until a step gains less than this many noise variances."""
 
@@ -62,34 +62,12 @@ def _significant(space: Space, energy: float, live: int, count: int, known: floa
     return float(-energy * np.expm1(-space.threshold / max(_freedom(space, live, count) - 1, 1)))
 
 
-@inner
-def _neighbours(space: Space, fit: Fit, count: int, where: FloatArray) -> IntArray:
-    """Those of the first `count` paths that are coupled with one at `where`, by the envelope of the sidelobes."""
-    found, size = np.empty(count, np.int64), 0
-    for i in range(count):
-        other, envelope = fit.coordinates[i], 1.0
-        sweep = 4 * abs(other[INVERSE_RANGE] - where[INVERSE_RANGE]) / space.beams[INVERSE_RANGE]
-        for c in (COSINE, UP_COSINE, DELAY):
-            gap = abs(other[c] - where[c])
-            gap = min(gap, abs(space.periods[c] - gap)) / space.beams[c] - sweep * (1 - where[c] ** 2) * (c != DELAY)
-            envelope /= max(1.0, np.pi * gap)
-        found[size] = i
-        size += envelope > COUPLED
-    return found[:size]
-
-
-@lean
-def _copy_paths(source: Fit, target: Fit, count: int) -> None:
-    for i in range(count):
-        copy_path(source, i, target, i)
-
-
 @lean
 def _weakest(fit: Fit, spread: FloatArray, threshold: float) -> int:
     """The path whose gain is least sure, if the threshold does not clear it; else −1."""
     weakest = -1
     for i in range(len(spread)):
-        sureness = (fit.gains[i].real ** 2 + fit.gains[i].imag ** 2) / (spread[i, 0, 0] + spread[i, 1, 1])
+        sureness = power(fit, i) / (spread[i, 0, 0] + spread[i, 1, 1])
         if sureness < threshold:
             weakest, threshold = i, sureness
     return weakest
@@ -103,6 +81,7 @@ def _add_paths(
     limit = len(fit.gains)
     kept, paths, energy = new_fit(limit), np.arange(limit), total
     count = accepted = intp(0)
+    may_pair = space.pairs and not forced
     while count < limit and energy > space.precision * total:
         needed = 0.0 if forced else _significant(space, energy, live, count, known)
         explained, white = detect(book, signal, space, fit, count, energy, needed)
@@ -116,19 +95,26 @@ def _add_paths(
         energy = evaluate(signal, fit, paths[count - 1 : count], count)
         crowded = count > FEW
         moving = (
-            _neighbours(space, fit, count, fit.coordinates[count - 1]) if crowded and count % EVERY else paths[:count]
+            neighbours(space, fit, count, fit.coordinates[count - 1]) if crowded and count % EVERY else paths[:count]
         )
         energy = descend(
             signal, space, fit, moving, count, energy, INTERIM if crowded else TOLERANCE, crowded * SLACK * explained
         )
+        if may_pair and 2 < count <= FEW + 1:
+            count, energy = merge_triple(signal, space, fit, count, energy, min(before - needed, energy + needed))
         if before - energy >= needed:
             accepted = count
-            _copy_paths(fit, kept, count)
+            copy_paths(fit, kept, count)
         elif not hidden or count - accepted >= LOOK_AHEAD:
             break
     if count > accepted:
-        _copy_paths(kept, fit, accepted)
+        copy_paths(kept, fit, accepted)
         count, energy = accepted, evaluate(signal, fit, paths[:accepted], accepted)
+    if may_pair and count <= FEW:
+        energy = retry_pairs(signal, space, fit, count, energy)
+    if may_pair and live <= FEW_SAMPLES and 0 < count < min(FEW, limit):
+        ceiling = energy - _significant(space, energy, live, count, known)
+        count, energy = split_strongest(signal, space, fit, count, ceiling)
     if count:
         energy = descend(signal, space, fit, paths[:count], count, energy, FINISH if count > FEW else TOLERANCE, 0.0)
     return count, energy
@@ -151,14 +137,14 @@ def pursue(
         weakest = _weakest(fit, spread, 0.8 * space.threshold)
         if forced or count < 2 or weakest < 0:
             return spread, variance
-        _copy_paths(fit, kept, count)
+        copy_paths(fit, kept, count)
         copy_path(kept, count - 1, fit, weakest)
         without, crowded = evaluate(signal, fit, paths[weakest : weakest + 1], count - 1), count > FEW + 1
-        moving = _neighbours(space, fit, count - 1, kept.coordinates[weakest]) if crowded else paths[: count - 1]
+        moving = neighbours(space, fit, count - 1, kept.coordinates[weakest]) if crowded else paths[: count - 1]
         if len(moving):
             without = descend(signal, space, fit, moving, count - 1, without, FINISH if crowded else TOLERANCE, 0.0)
         if without - energy > 0.8 * space.threshold * variance:
-            _copy_paths(kept, fit, count)
+            copy_paths(kept, fit, count)
             evaluate(signal, fit, paths[:count], count)
             return spread, variance
         count, energy = count - 1, without
