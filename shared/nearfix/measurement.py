@@ -101,7 +101,7 @@ def to_paths(records: Measurements) -> tuple[Path, ...]:
     for i, (kind, behind, mask, u, q, v, delay, re, im) in enumerate(_SCALARS.iter_unpack(records.tobytes())):
         if kind == PATH:
             up_cosine, delay = v if mask >> UP_COSINE & 1 else None, delay if mask >> DELAY & 1 else None
-            paths.append(Path(u, q, complex(re, im), covariances[i][_block(mask)], up_cosine, delay, behind != 0))
+            paths.append(Path(u, q, complex(re, im), covariances[i, *_block(mask)], up_cosine, delay, behind != 0))
     return tuple(paths)
 
 

@@ -63,6 +63,7 @@ class ChannelEstimator:
         self._prepared = prepare(radio, weights / self._unit)
         self._most_paths = max(int(self._usable.sum()) * len(radio.offsets) // (2 + len(self._prepared.space.free)), 1)
         self._grid = (-1, radio.sample_shape[0], len(radio.offsets))
+        self._channel_grid = (1, array.antennas, len(radio.offsets))
         blank = np.zeros(1, MEASUREMENT)
         blank["observed"], blank["period"] = observed_mask(radio.observes), radio.periods
         blank["covariance"][0, INVERSE_RANGE, INVERSE_RANGE] = self._prepared.space.spans[INVERSE_RANGE] ** 2
@@ -75,7 +76,9 @@ class ChannelEstimator:
 
         The path count and the noise variance per sample are found from the data unless given.
         """
-        return self._estimate_rows(as_snapshot(samples, self.radio.sample_shape)[None], paths, noise_variance)[0]
+        snapshot, channel = as_snapshot(samples, self.radio.sample_shape), np.empty(self._channel_grid, np.complex128)
+        ((records, noise),) = self._measure(snapshot, paths, noise_variance, channel)
+        return ChannelEstimate(channel.reshape(self.radio.channel_shape), to_paths(records), noise)
 
     def estimate_batch(
         self,

@@ -5,6 +5,9 @@ import numpy as np
 from nearfix.jit import inner, intp, lean
 from nearfix.types import FloatArray
 
+SPARE_ROWS = 3
+"""A factor has so many more rows than columns, because rows are read four at a time."""
+
 
 @lean
 def _four_dots(rows: FloatArray, i: int, vector: FloatArray, start: int, stop: int) -> tuple[float, ...]:
@@ -15,12 +18,6 @@ def _four_dots(rows: FloatArray, i: int, vector: FloatArray, start: int, stop: i
         a, b = a + rows[i, k] * vector[k], b + rows[i + 1, k] * vector[k]
         c, d = c + rows[i + 2, k] * vector[k], d + rows[i + 3, k] * vector[k]
     return a, b, c, d
-
-
-@inner
-def new_factor(size: int) -> FloatArray:
-    """Room for a factor. Rows are read four at a time, hence three spare ones."""
-    return np.zeros((size + 3, size))
 
 
 @lean
@@ -56,7 +53,7 @@ def solve(lower: FloatArray, vector: FloatArray) -> None:
 def inverse_root(lower: FloatArray) -> FloatArray:
     """L⁻ᵀ, whose rows' products are the entries of the matrix's inverse."""
     size = lower.shape[1]
-    root = new_factor(size)
+    root = np.zeros((size + SPARE_ROWS, size))
     for i in range(0, size, 4):
         for j in range(i, size):
             dots = _four_dots(root, i, lower[j], i, j)

@@ -19,6 +19,8 @@ SPLITS = ((0.2, 0.0), (0.0, 0.2), (0.5, 0.7), (0.5, -0.7))
 """Half the gaps that a pair is started from, in beams of the cosine and of the wavefront's curvature."""
 CLOSE = 1.1
 """Beams within which a pair may have settled in the wrong one of several optima."""
+ALIKE = 0.15
+"""A pair whose powers are within this ratio does so only within half that."""
 
 
 @inner
@@ -94,7 +96,9 @@ def retry_pairs(signal: Signal, space: Space, fit: Fit, count: int, energy: floa
     pair = np.empty(2, np.int64)
     for i in range(count):
         for j in range(i):
-            if abs(fit.coordinates[i, COSINE] - fit.coordinates[j, COSINE]) < CLOSE * space.beams[COSINE]:
+            gap = abs(fit.coordinates[i, COSINE] - fit.coordinates[j, COSINE]) / space.beams[COSINE]
+            alike = ALIKE < power(fit, i) / (power(fit, j) + 1e-300) < 1 / ALIKE
+            if gap < (CLOSE / 2 if alike else CLOSE):
                 pair[0], pair[1] = j, i
                 _refit_as_pair(signal, space, fit, pair, count, energy * (1 - TOLERANCE / space.samples))
                 energy = evaluate(signal, fit, pair, count)

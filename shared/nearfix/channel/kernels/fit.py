@@ -67,7 +67,8 @@ def new_fit(paths: int) -> Fit:
 @inner
 def new_equations(space: Space, paths: int) -> Equations:
     size = paths * (2 + len(space.free))
-    return Equations(np.empty((size, size)), np.empty(size))
+    rows = np.empty((size + 1, size))
+    return Equations(rows[:size], rows[size])
 
 
 @lean

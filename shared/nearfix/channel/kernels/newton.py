@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfix.channel.kernels.cholesky import factor, inverse_root, new_factor, solve
+from nearfix.channel.kernels.cholesky import SPARE_ROWS, factor, inverse_root, solve
 from nearfix.channel.kernels.fit import Equations, Fit, Space, copy_path, new_equations, new_fit
 from nearfix.channel.kernels.signals import Signal, evaluate, linearise
 from nearfix.jit import inner, lean
@@ -119,8 +119,8 @@ def descend(
     It stops once a step gains less than `slack`, or less than `tolerance` times the residual's energy per sample.
     """
     start, equations, damping = new_fit(len(moving)), new_equations(space, len(moving)), 1e-6
-    vectors = np.empty((3, len(equations.gradient)))
-    step = Step(vectors[0], vectors[1], vectors[2], new_factor(len(equations.gradient)))
+    rows = np.zeros((3 + len(equations.gradient) + SPARE_ROWS, len(equations.gradient)))
+    step = Step(rows[0], rows[1], rows[2], rows[3:])
     for _ in range(MAX_STEPS):
         linearise(signal, fit, space.free, moving, equations)
         cost, moved = energy + _penalty(space, fit, equations, 1.0), False
@@ -164,7 +164,7 @@ def covariances(signal: Signal, space: Space, fit: Fit, count: int, variance: fl
     for i in range(count):
         for a in range(len(space.free)):
             diagonal[width * i + 2 + a] = variance / 2 / space.spans[space.free[a]] ** 2
-    lower = new_factor(len(diagonal))
+    lower = np.zeros((len(diagonal) + SPARE_ROWS, len(diagonal)))
     factor(equations.normal, diagonal, lower)
     root = inverse_root(lower)
     for i in range(count):
