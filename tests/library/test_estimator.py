@@ -1,9 +1,12 @@
 """The default channel estimator, against known paths and the Cramér-Rao bound."""
 
+import pickle
+
 import numpy as np
 import pytest
 
 from nearfix import ChannelEstimator, InputError, LinearArray, channel_bound
+from nearfix.channel.estimator import measure
 from nearfix.channel.results import Prior
 from tests.library.truth import decibels, energy, noise, random_channel, wave
 
@@ -100,6 +103,18 @@ def test_a_batch_gives_what_single_calls_give(workers, rng):
         [e.channel for e in batch], [ESTIMATOR.estimate(row).channel for row in samples], atol=1e-6
     )
     assert ESTIMATOR.estimate_batch(samples[:0], workers=workers) == []
+
+
+def test_an_estimator_in_use_takes_any_memory_layout_and_survives_pickling(rng):
+    array = LinearArray(64, 0.003)
+    estimator = ChannelEstimator(array)
+    samples = np.array([wave(array, angle, 1.0) + noise(rng, 64, 1e-3) for angle in (0.9, 1.7)]).astype(np.complex64)
+    expected = [estimator.estimate(row.astype(complex)).paths[0].cosine for row in samples]
+    assert expected == pytest.approx(np.cos([0.9, 1.7]), abs=1e-3)
+    for odd in (samples, np.asfortranarray(samples, complex), samples.astype(">c16"), samples.repeat(2, 1)[:, ::2]):
+        for used in (estimator, pickle.loads(pickle.dumps(estimator))):
+            assert [used.estimate(row).paths[0].cosine for row in odd] == expected
+            assert [records["mean"][0, 0] for records, _ in measure(used, odd, None, None)] == expected
 
 
 def test_a_true_prior_removes_error_and_a_false_one_is_declined(rng):

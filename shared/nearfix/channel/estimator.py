@@ -15,6 +15,7 @@ from nearfix.channel.preparation import prepare
 from nearfix.channel.priors import match_prior
 from nearfix.channel.results import ChannelEstimate, Prior, UnusableSamplesError, as_snapshot
 from nearfix.errors import InputError
+from nearfix.jit import DirectCall
 from nearfix.measurement import MEASUREMENT, Measurements, observed_mask, to_paths
 from nearfix.model.arrays import MIN_ANTENNAS, Array
 from nearfix.model.coordinates import INVERSE_RANGE
@@ -64,6 +65,7 @@ class ChannelEstimator:
         self._most_paths = max(int(self._usable.sum()) * len(radio.offsets) // (2 + len(self._prepared.space.free)), 1)
         self._grid = (-1, radio.sample_shape[0], len(radio.offsets))
         self._channel_grid = (1, array.antennas, len(radio.offsets))
+        self._call = DirectCall()
         blank = np.zeros(1, MEASUREMENT)
         blank["observed"], blank["period"] = observed_mask(radio.observes), radio.periods
         blank["covariance"][0, INVERSE_RANGE, INVERSE_RANGE] = self._prepared.space.spans[INVERSE_RANGE] ** 2
@@ -131,9 +133,11 @@ class ChannelEstimator:
             raise InputError(f"paths is {paths!r}, but this array can fit from 1 to {self._most_paths} paths.")
         if noise_variance is not None and not 0 < noise_variance < math.inf:
             raise InputError(f"noise_variance is {noise_variance!r}, but it must be positive and finite.")
-        snapshots, forced, known = snapshots.reshape(self._grid), paths is not None, float(noise_variance or 0.0)
+        snapshots = np.ascontiguousarray(snapshots, np.complex128).reshape(self._grid)
+        forced, known = paths is not None, float(noise_variance or 0.0)
         records, totals = self._records(len(snapshots), int(paths or self._limit)), np.empty((len(snapshots), 2))
-        entry.estimate(*self._prepared, self._usable, snapshots, forced, known, self._unit, records, channels, totals)
+        usable, unit = self._usable, self._unit
+        self._call(entry.estimate, *self._prepared, usable, snapshots, forced, known, unit, records, channels, totals)
         found = []
         for n, (count, variance) in enumerate(totals.tolist()):
             if count == entry.UNUSABLE:
