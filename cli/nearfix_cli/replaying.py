@@ -20,7 +20,7 @@ from nearfix.recordings import Recording
 from nearfix.recordings.recording import snapshots
 from nearfix.site.description import describe_site, describe_station, differences
 from nearfix.site.model import Site
-from nearfix.text import counted, listing, printable, quoted
+from nearfix.support.text import counted, listing, printable, quoted
 from nearfix.types import ComplexArray
 
 _TICK = 0.02

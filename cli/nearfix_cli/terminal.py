@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
-from nearfix.text import printable
+from nearfix.support.text import printable
 
 _PATIENCE = 0.5
 """Seconds of work before a bar is worth showing."""

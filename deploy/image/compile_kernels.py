@@ -2,7 +2,7 @@
 
 from concurrent.futures import ProcessPoolExecutor
 
-from nearfix.localization.fusion import Fusion
+from nearfix.fusion.fusion import Fusion
 from nearfix.messages.soundness import are_sound
 from nearfix.receiver import Receiver
 from nearfix.tracking.tracker import Tracker

@@ -3,11 +3,6 @@ from .bounds import path_bounds as path_bounds
 from .bounds import position_bound as position_bound
 from .calibration.procedure import calibrate as calibrate
 from .calibration.results import CalibrationResult as CalibrationResult
-from .channel.estimator import ChannelEstimator as ChannelEstimator
-from .channel.published import PublishedEstimator as PublishedEstimator
-from .channel.results import ChannelEstimate as ChannelEstimate
-from .channel.results import Estimator as Estimator
-from .channel.results import Path as Path
 from .client import FusionClient as FusionClient
 from .client import ServiceError as ServiceError
 from .client import StationClient as StationClient
@@ -15,7 +10,11 @@ from .diagnosis import Finding as Finding
 from .diagnosis import diagnose as diagnose
 from .errors import InputError as InputError
 from .errors import NearfixError as NearfixError
-from .localization.results import Fix as Fix
+from .estimation.paths.estimator import ChannelEstimator as ChannelEstimator
+from .estimation.results import ChannelEstimate as ChannelEstimate
+from .estimation.results import Estimator as Estimator
+from .estimation.results import Path as Path
+from .fusion.results import Fix as Fix
 from .locator import Locator as Locator
 from .messages.replies import ChannelMessage as ChannelMessage
 from .messages.replies import FixMessage as FixMessage
@@ -23,6 +22,7 @@ from .messages.snapshots import Snapshot as Snapshot
 from .model.arrays import AntennaArray as AntennaArray
 from .model.arrays import LinearArray as LinearArray
 from .model.arrays import PlanarArray as PlanarArray
+from .paper.vnnce import PublishedEstimator as PublishedEstimator
 from .recordings import Recording as Recording
 from .recordings import open_recording as open_recording
 from .recordings import write_recording as write_recording

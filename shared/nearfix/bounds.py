@@ -9,8 +9,8 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfix.channel.results import Path
 from nearfix.errors import InputError
+from nearfix.estimation.results import Path
 from nearfix.model.arrays import Array
 from nearfix.model.coordinates import DELAY, SPEED_OF_LIGHT
 from nearfix.model.fisher import channel_jacobian, coordinate_bounds, gram, unknowns_bound

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 from numpy.typing import ArrayLike
 
-from nearfix.channel.results import ChannelEstimate, UnusableSamplesError
 from nearfix.errors import InputError
-from nearfix.localization.fusion import Fusion
-from nearfix.localization.results import Fix, Verdict
+from nearfix.estimation.results import ChannelEstimate, UnusableSamplesError
+from nearfix.fusion.fusion import Fusion
+from nearfix.fusion.results import Fix, Verdict
 from nearfix.measurement import Report, to_prior
 from nearfix.receiver import Receiver
 from nearfix.site.model import Site

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.channel.results import Path, Place, Prior
+from nearfix.estimation.results import Path, Place, Prior
 from nearfix.model.coordinates import COORDINATES, DELAY, UP_COSINE
 from nearfix.types import FloatArray
 

@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfix.channel.estimator import ChannelEstimator, measure
-from nearfix.channel.power import beam_powers, delay_profile
-from nearfix.channel.published import PublishedEstimator
-from nearfix.channel.results import ChannelEstimate, Path, Place, Prior, UnusableSamplesError, as_snapshot, superpose
 from nearfix.errors import InputError
-from nearfix.localization.report import Reporter
+from nearfix.estimation.paths.estimator import ChannelEstimator, measure
+from nearfix.estimation.paths.power import beam_powers, delay_profile
+from nearfix.estimation.results import ChannelEstimate, Path, Place, Prior, UnusableSamplesError, as_snapshot, superpose
+from nearfix.fusion.report import Reporter
 from nearfix.measurement import Measurements, Report, to_records
 from nearfix.model.arrays import AntennaArray
 from nearfix.model.coordinates import UP_COSINE
+from nearfix.paper.vnnce import PublishedEstimator
 from nearfix.site.conventions import is_plain, model_delays, model_gains, to_model, to_recorded
 from nearfix.site.model import Site
 from nearfix.types import Algorithm, ComplexArray, FloatArray, check_algorithm
@@ -41,7 +41,7 @@ class Receiver:
             array = radio.as_published(f'The published VNNCE, at station "{station.id}",')
             self._estimator, undone = PublishedEstimator(array, antenna_weights=gains != 0), gains + (gains == 0)
         elif isinstance(station.array, AntennaArray):
-            from nearfix.places.estimator import PlaceEstimator, measures_position  # it loads much of SciPy
+            from nearfix.estimation.places.estimator import PlaceEstimator, measures_position  # it loads much of SciPy
 
             if measures_position(site, station):
                 self._places, undone = PlaceEstimator(site, station, gains), np.ones_like(gains)

@@ -10,7 +10,7 @@ from nearfix.errors import InputError
 from nearfix.model.arrays import AntennaArray, LinearArray, PlanarArray
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.model import Site, Station
-from nearfix.text import quoted
+from nearfix.support.text import quoted
 from nearfix_simulator.scenes import Box, OpenScene, Room, Scene, random_room
 from nearfix_simulator.scenes.materials import CONCRETE, METAL, PLASTERBOARD, WOOD
 

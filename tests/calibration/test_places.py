@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from nearfix import InputError, Site, Station
-from nearfix.channel.results import Place, UnusableSamplesError
+from nearfix.estimation.places.estimator import PlaceEstimator, measures_position
+from nearfix.estimation.results import Place, UnusableSamplesError
 from nearfix.model.arrays import AntennaArray
-from nearfix.places.estimator import PlaceEstimator, measures_position
 from nearfix_simulator.sites import factory_site, paper_site
 
 C, CARRIER = 299_792_458.0, 1.2e9

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from nearfix import InputError
-from nearfix.output import check_outputs, replacing
+from nearfix.support.output import check_outputs, replacing
 
 
 def fail_half_way(path):

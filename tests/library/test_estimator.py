@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from nearfix import ChannelEstimator, InputError, LinearArray, channel_bound
-from nearfix.channel.estimator import measure
-from nearfix.channel.results import Prior
+from nearfix.estimation.paths.estimator import measure
+from nearfix.estimation.results import Prior
 from tests.library.truth import decibels, energy, noise, random_channel, wave
 
 ARRAY = LinearArray(256, 0.003)

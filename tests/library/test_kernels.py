@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from nearfix import LinearArray
-from nearfix.channel.kernels.chirps import RINGS, correlate
-from nearfix.channel.kernels.fit import Fit, new_equations
-from nearfix.channel.kernels.general_search import scan
-from nearfix.channel.kernels.newton import covariances
-from nearfix.channel.kernels.signals import evaluate, linearise, listen
-from nearfix.channel.line_codebook import build_line_codebook
-from nearfix.channel.preparation import prepare
-from nearfix.jit import kernel
+from nearfix.estimation.paths.kernels.chirps import RINGS, correlate
+from nearfix.estimation.paths.kernels.fit import Fit, new_equations
+from nearfix.estimation.paths.kernels.general_search import scan
+from nearfix.estimation.paths.kernels.newton import covariances
+from nearfix.estimation.paths.kernels.signals import evaluate, linearise, listen
+from nearfix.estimation.paths.line_codebook import build_line_codebook
+from nearfix.estimation.paths.preparation import prepare
 from nearfix.model.fisher import channel_jacobian, coordinate_bounds, gram
+from nearfix.numerics.jit import kernel
 from tests.library.radios import RADIOS, coordinates_of, field, random_source
 from tests.library.truth import energy, noise
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nearfix import InputError, LinearArray, Locator, Station, position_bound
-from nearfix.localization.results import longest_semi_axis
+from nearfix.fusion.results import longest_semi_axis
 from nearfix_simulator.scenes import OpenScene
 from nearfix_simulator.sites import paper_site
 from tests.library.truth import Score, decibels, energy

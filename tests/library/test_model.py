@@ -14,7 +14,7 @@ from nearfix import (
     path_bounds,
     position_bound,
 )
-from nearfix.channel.power import beam_powers, delay_profile
+from nearfix.estimation.paths.power import beam_powers, delay_profile
 from nearfix.model.fisher import channel_jacobian
 from nearfix.model.geometry import Pose
 from nearfix.model.radio import Radio

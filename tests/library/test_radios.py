@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nearfix import InputError, LinearArray, Path, PlanarArray, PublishedEstimator, Site, Station, channel_bound
-from nearfix.channel.results import Prior, UnusableSamplesError
+from nearfix.estimation.results import Prior, UnusableSamplesError
 from nearfix.measurement import to_paths
 from nearfix.model.fisher import coordinate_bounds
 from nearfix.model.radio import Radio

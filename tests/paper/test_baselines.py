@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from nearfix.baselines import FarFieldSwomp, NearFieldNomp, OracleLeastSquares, PolarSigw, PolarSomp
-from nearfix.baselines.observation import Observation
-from nearfix.baselines.psigw import Fit
 from nearfix.errors import InputError
 from nearfix.model.arrays import LinearArray, PlanarArray
 from nearfix.model.radio import Radio
+from nearfix.paper.baselines.observation import Observation
+from nearfix.paper.baselines.psigw import Fit
 from nearfix_simulator.experiments import music
 from nearfix_simulator.experiments.channels import ARRAY, draw_channel
 from nearfix_simulator.experiments.results import decibels, nmse

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from nearfix.bounds import channel_bound, path_bounds
-from nearfix.channel.published import PublishedEstimator
-from nearfix.channel.published.newton import PathModel, Wave
-from nearfix.channel.results import Prior, UnusableSamplesError
 from nearfix.errors import InputError
+from nearfix.estimation.results import Prior, UnusableSamplesError
 from nearfix.model.arrays import LinearArray
+from nearfix.paper.vnnce import PublishedEstimator
+from nearfix.paper.vnnce.newton import PathModel, Wave
 
 ARRAY = LinearArray(64, 0.003)
 ANGLES, RANGES, GAINS = [1.0, 1.9], [0.8, 2.0], np.array([1.0, 0.5j])

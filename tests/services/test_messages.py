@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from nearfix import InputError, Snapshot
-from nearfix.channel.results import Path, Place, Prior
+from nearfix.estimation.results import Path, Place, Prior
 from nearfix.measurement import MEASUREMENT, to_records
 from nearfix.messages import reports
 from nearfix.messages.batching import Batcher

@@ -15,7 +15,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from nearfix import InputError, Locator, Snapshot, load_site
-from nearfix.localization.fusion import Fusion
+from nearfix.fusion.fusion import Fusion
 from nearfix.messages.reports import StationPrior, read_report
 from nearfix.receiver import Receiver
 from nearfix_services.common.database import SqliteDatabase, StorageError

@@ -14,7 +14,7 @@ import sqlalchemy as sa
 
 import nearfix_services
 from nearfix import Locator
-from nearfix.localization.fusion import Fusion
+from nearfix.fusion.fusion import Fusion
 from nearfix.measurement import to_prior
 from nearfix.receiver import Receiver
 from nearfix_services.common.database import PostgresDatabase, SqliteDatabase

@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import chi2
 
 from nearfix import Fix, InputError
-from nearfix.localization.results import Hypothesis
+from nearfix.fusion.results import Hypothesis
 from nearfix.tracking import passes
 from nearfix.tracking.packing import pack_fixes
 from nearfix.tracking.records import Model

@@ -16,18 +16,18 @@ from pathlib import Path
 import numpy as np
 
 from nearfix.bounds import channel_bound
-from nearfix.channel.estimator import ChannelEstimator
-from nearfix.channel.published import PublishedEstimator
 from nearfix.errors import NearfixError
-from nearfix.localization.fusion import Fusion
+from nearfix.estimation.paths.estimator import ChannelEstimator
+from nearfix.fusion.fusion import Fusion
 from nearfix.measurement import to_prior
 from nearfix.model.arrays import LinearArray
+from nearfix.paper.vnnce import PublishedEstimator
 from nearfix.receiver import Receiver
 from nearfix.recordings import write_recording
 from nearfix.site.file import save_site
 from nearfix.site.model import Site
+from nearfix.support.workers import usable_cores
 from nearfix.types import Algorithm, ComplexArray
-from nearfix.workers import usable_cores
 from nearfix_cli.benchmarks.hardware import peak_memory
 from nearfix_simulator.experiments.channels import ARRAY, PATHS, Draw, draw_channel
 from nearfix_simulator.experiments.contenders import contenders

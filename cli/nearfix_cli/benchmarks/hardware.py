@@ -7,7 +7,7 @@ from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
-from nearfix.workers import usable_cores
+from nearfix.support.workers import usable_cores
 
 
 def describe_hardware() -> str:

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
 from nearfix.calibration.results import CalibrationResult
-from nearfix.places.area import search_bounds
-from nearfix.text import printable
+from nearfix.estimation.places.area import search_bounds
+from nearfix.support.text import printable
 from nearfix.types import FloatArray
 from nearfix_cli.calibrating.report import THIN, survey_gaps
 from nearfix_cli.locating.tally import length

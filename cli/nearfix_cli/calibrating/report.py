@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 
 from nearfix.calibration.pose import displacement
 from nearfix.calibration.results import CalibrationResult, RoomReport, Trial
-from nearfix.places.area import search_bounds
+from nearfix.estimation.places.area import search_bounds
 from nearfix.site.conventions import model_delays
 from nearfix.site.model import Site, Station
-from nearfix.text import counted, printable
+from nearfix.support.text import counted, printable
 from nearfix.types import FloatArray, IntArray
 from nearfix_cli.locating.tally import length
 

@@ -10,11 +10,11 @@ import numpy as np
 from nearfix.calibration.procedure import calibrate
 from nearfix.calibration.walk import choose_epochs
 from nearfix.errors import InputError, import_extra
-from nearfix.output import check_outputs, replacing
 from nearfix.recordings import Recording
 from nearfix.site.editing import edit_site
 from nearfix.site.model import Site
-from nearfix.text import listing, printable
+from nearfix.support.output import check_outputs, replacing
+from nearfix.support.text import listing, printable
 from nearfix_cli.calibrating import report
 from nearfix_cli.terminal import progress, remark, say
 

@@ -21,7 +21,7 @@ def backup(
     database: Database = None,
 ) -> None:
     """Copy the database of a station or of fusion, as it is at one instant. The service can go on running."""
-    from nearfix.text import printable
+    from nearfix.support.text import printable
     from nearfix_cli.terminal import say, unwinding_on_termination
     from nearfix_services.common.backup import back_up_folder, back_up_postgres
 
@@ -42,7 +42,7 @@ def restore(
     ] = False,
 ) -> None:
     """Put a backup into the data folder of a stopped service, or into a PostgreSQL database."""
-    from nearfix.text import printable
+    from nearfix.support.text import printable
     from nearfix_cli.terminal import say, unwinding_on_termination
     from nearfix_services.common.backup import restore_folder, restore_postgres
 

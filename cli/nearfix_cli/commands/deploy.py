@@ -54,7 +54,7 @@ def compose(
 ) -> None:
     """Write docker-compose.yml, with a container for fusion, each station and the simulator."""
     from nearfix.site.file import load_site
-    from nearfix.text import printable
+    from nearfix.support.text import printable
     from nearfix_cli.deploy.compose import map_url, project, published_ports
     from nearfix_cli.deploy.files import write
     from nearfix_cli.deploy.layout import station_name
@@ -106,7 +106,7 @@ def kubernetes(
 ) -> None:
     """Write manifests for the stations, replicas of fusion on PostgreSQL, and their tokens."""
     from nearfix.site.file import load_site
-    from nearfix.text import printable
+    from nearfix.support.text import printable
     from nearfix_cli.deploy.claims import earlier_gib, needed_gib
     from nearfix_cli.deploy.files import write
     from nearfix_cli.deploy.kubernetes import MANIFEST, manifests

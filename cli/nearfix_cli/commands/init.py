@@ -21,8 +21,8 @@ def init(
     ] = "paper",
 ) -> None:
     """Write a commented site file, which works as it is with simulate, locate and the services."""
-    from nearfix.output import replacing
-    from nearfix.text import listing, printable, quoted
+    from nearfix.support.output import replacing
+    from nearfix.support.text import listing, printable, quoted
     from nearfix_cli.templates import commented_site
     from nearfix_cli.terminal import say
     from nearfix_simulator.sites import PRESETS

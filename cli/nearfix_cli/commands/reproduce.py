@@ -58,8 +58,8 @@ def reproduce(
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    from nearfix.text import printable
-    from nearfix.workers import usable_cores
+    from nearfix.support.text import printable
+    from nearfix.support.workers import usable_cores
     from nearfix_simulator.experiments import runner
     from nearfix_simulator.experiments.results import Settings
 

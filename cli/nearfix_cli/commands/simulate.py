@@ -94,8 +94,8 @@ def simulate(
         world.change(WorldChange(snr_db=snr_db, blocked=cut, blockage_every_s=blockage_every, users=dict(walkers)))
         common.serve(create_simulator(world, settings, rate), settings, default_url=DEFAULT_URL)
     else:
-        from nearfix.output import check_outputs
-        from nearfix.text import counted, printable
+        from nearfix.support.output import check_outputs
+        from nearfix.support.text import counted, printable
         from nearfix_cli.terminal import progress, unwinding_on_termination
         from nearfix_simulator.recording import Take, record
 

@@ -12,7 +12,7 @@ import httpx
 from nearfix.errors import InputError, NearfixError
 from nearfix.site.file import save_site
 from nearfix.site.model import Site
-from nearfix.text import counted, printable
+from nearfix.support.text import counted, printable
 from nearfix_cli.demonstration.processes import Service, stop_requests, stopping
 from nearfix_cli.terminal import remark
 from nearfix_simulator.sites import PRESETS, Preset, on_loopback

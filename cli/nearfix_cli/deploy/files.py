@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nearfix.errors import InputError
-from nearfix.output import check_outputs, replacing
+from nearfix.support.output import check_outputs, replacing
 
 _MARK = "# Written by nearfix deploy."
 

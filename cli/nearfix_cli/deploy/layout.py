@@ -7,7 +7,7 @@ from dataclasses import replace
 from nearfix.errors import InputError
 from nearfix.site.file import site_files
 from nearfix.site.model import Site
-from nearfix.text import quoted
+from nearfix.support.text import quoted
 from nearfix_cli.deploy.yaml_text import literal
 
 # These three are fixed by the Dockerfile.

@@ -5,10 +5,10 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from nearfix.jit import on_compiling
-from nearfix.localization.fusion import Fusion
+from nearfix.fusion.fusion import Fusion
+from nearfix.numerics.jit import on_compiling
 from nearfix.site.model import Site
-from nearfix.workers import follow_parent, usable_cores
+from nearfix.support.workers import follow_parent, usable_cores
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from typing import Literal, Self
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.localization.results import Fix
+from nearfix.fusion.results import Fix
 from nearfix.recordings import Recording
 from nearfix.site.model import Site
 from nearfix.tracking.results import Track

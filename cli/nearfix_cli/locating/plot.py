@@ -16,7 +16,7 @@ from nearfix.errors import InputError
 from nearfix.model.arrays import AntennaArray
 from nearfix.recordings import Recording
 from nearfix.site.model import Site, Station
-from nearfix.text import counted, listing, printable
+from nearfix.support.text import counted, listing, printable
 from nearfix.tracking.results import Track
 from nearfix.types import FloatArray
 from nearfix_cli.locating.tally import STATUSES, Scores, Tally, having, length, shares

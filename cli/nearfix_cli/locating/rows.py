@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from nearfix.localization.results import Fix
+from nearfix.fusion.results import Fix
 from nearfix.site.model import Site
 from nearfix.tracking.results import Track, TrackState
 

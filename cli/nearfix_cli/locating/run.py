@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import IO
 
 from nearfix.errors import import_extra
-from nearfix.output import check_outputs, replacing
 from nearfix.recordings import Recording
 from nearfix.recordings.writing import writing_channels
 from nearfix.site.model import Site
+from nearfix.support.output import check_outputs, replacing
 from nearfix.types import Algorithm, ComplexArray
 from nearfix_cli.locating.compiling import compiling_fusion_aside
 from nearfix_cli.locating.following import Follower, Tracking, epoch_times

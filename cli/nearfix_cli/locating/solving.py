@@ -19,8 +19,8 @@ from nearfix.locator import Locator
 from nearfix.recordings import Recording
 from nearfix.recordings.recording import block_shape, snapshots
 from nearfix.site.model import Site
+from nearfix.support.workers import follow_parent, usable_cores
 from nearfix.types import Algorithm, ComplexArray, FloatArray, IntArray
-from nearfix.workers import follow_parent, usable_cores
 from nearfix_cli.locating.rows import Formatter, Row
 from nearfix_cli.locating.tally import Scores, known_errors, score_fixes
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nearfix.localization.results import Fix, State
-from nearfix.text import printable
+from nearfix.fusion.results import Fix, State
+from nearfix.support.text import printable
 from nearfix.tracking.results import TrackState
 from nearfix.types import FloatArray
 from nearfix_cli.locating.rows import Contents, Formatter, Row

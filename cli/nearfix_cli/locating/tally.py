@@ -8,10 +8,10 @@ from typing import Any, Self, get_args
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nearfix.localization.results import CHI2_95, CHI2_95_3D, Fix, State, Status
+from nearfix.fusion.results import CHI2_95, CHI2_95_3D, Fix, State, Status
 from nearfix.model.arrays import AntennaArray
 from nearfix.site.model import Site
-from nearfix.text import counted
+from nearfix.support.text import counted
 from nearfix.types import FloatArray, IntArray
 
 STATUSES: tuple[Status, ...] = get_args(Status)

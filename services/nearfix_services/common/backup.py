@@ -15,7 +15,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from nearfix.errors import InputError
-from nearfix.output import check_outputs, replacing
+from nearfix.support.output import check_outputs, replacing
 from nearfix_services.common.database import PostgresDatabase, claim, require_sqlite
 from nearfix_services.common.migrations import VERSION_TABLE
 

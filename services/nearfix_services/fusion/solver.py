@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from pydantic_core import to_json
 
-from nearfix.localization.fusion import Fusion
-from nearfix.localization.results import Fix, Verdict
+from nearfix.fusion.fusion import Fusion
+from nearfix.fusion.results import Fix, Verdict
 from nearfix.measurement import MEASUREMENT, Report
 from nearfix.messages.reports import StationPrior, StationReport
 from nearfix.site.model import Site

@@ -9,7 +9,7 @@ import struct
 
 import numpy as np
 
-from nearfix.channel.results import Path
+from nearfix.estimation.results import Path
 from nearfix.measurement import MEASUREMENT, Measurements, to_records
 from nearfix.messages.reports import read_report
 

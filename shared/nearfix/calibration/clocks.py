@@ -8,9 +8,9 @@ import numpy as np
 from nearfix.calibration.polish import sightings
 from nearfix.calibration.pose import PoseProblem
 from nearfix.calibration.walk import Walk, spread
+from nearfix.estimation.places.area import measures_position
+from nearfix.estimation.places.band import Band
 from nearfix.model.coordinates import DELAY
-from nearfix.places.area import measures_position
-from nearfix.places.band import Band
 from nearfix.site.conventions import model_delays, model_gains
 from nearfix.site.model import Calibration, Site, Station
 

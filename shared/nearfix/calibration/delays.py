@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nearfix.places.band import Band
+from nearfix.estimation.places.band import Band
 from nearfix.types import ComplexArray, FloatArray
 
 _EPOCHS = 64  # enough for the delays

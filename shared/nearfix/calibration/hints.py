@@ -14,7 +14,7 @@ from nearfix.calibration.alignment import align
 from nearfix.calibration.pose import PLACE_TERMS, PoseProblem, displacement, plausible
 from nearfix.calibration.remedies import SPACINGS, Remedy, remedies
 from nearfix.calibration.walk import Walk, spread
-from nearfix.places.area import measures_position
+from nearfix.estimation.places.area import measures_position
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 

@@ -15,11 +15,11 @@ from nearfix.calibration.alignment import Alignment
 from nearfix.calibration.combined import normal_matrix
 from nearfix.calibration.pose import PoseProblem, moved
 from nearfix.calibration.walk import Heard, in_view, with_calibration
-from nearfix.channel.results import Path, superpose
+from nearfix.estimation.places.band import Band
+from nearfix.estimation.results import Path, superpose
 from nearfix.model.arrays import MIN_ANTENNAS
 from nearfix.model.coordinates import DELAY
 from nearfix.model.radio import Radio
-from nearfix.places.band import Band
 from nearfix.receiver import Receiver
 from nearfix.site.conventions import model_gains
 from nearfix.site.model import Calibration, Site, Station

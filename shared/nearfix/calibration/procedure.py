@@ -18,7 +18,7 @@ from nearfix.calibration.trial import failure, room_failure, trial
 from nearfix.calibration.walk import FOLDS, PATH_EPOCHS, SAME_POINT, Heard, Walk, as_walk, spread
 from nearfix.diagnosis import diagnose
 from nearfix.errors import InputError
-from nearfix.places.area import Grid, measures_position
+from nearfix.estimation.places.area import Grid, measures_position
 from nearfix.site.model import Site, Station
 from nearfix.types import IntArray
 

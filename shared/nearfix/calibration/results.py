@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.localization.results import Fix
+from nearfix.fusion.results import Fix
 from nearfix.site.model import Site
 from nearfix.types import FloatArray, IntArray
 

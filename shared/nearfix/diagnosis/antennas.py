@@ -13,7 +13,7 @@ from nearfix.diagnosis.wavefronts import Grid, factors, likeness, phases
 from nearfix.model.arrays import LinearArray, PlanarArray
 from nearfix.site.conventions import model_gains
 from nearfix.site.model import Station
-from nearfix.text import counted
+from nearfix.support.text import counted
 from nearfix.types import ComplexArray, FloatArray, IntArray
 
 _CLEAN = 0.93

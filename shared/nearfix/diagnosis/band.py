@@ -12,7 +12,7 @@ from nearfix.diagnosis.screening import inverted, toggled
 from nearfix.diagnosis.wavefronts import Grid, factors, phases
 from nearfix.errors import InputError
 from nearfix.site.model import Station
-from nearfix.text import counted
+from nearfix.support.text import counted
 from nearfix.types import ComplexArray
 
 _CLEAN = 0.985

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.channel.results import ChannelEstimate
 from nearfix.diagnosis.evidence import Evidence, surely_positive
 from nearfix.diagnosis.wavefronts import likeness
-from nearfix.localization.results import Fix
+from nearfix.estimation.results import ChannelEstimate
+from nearfix.fusion.results import Fix
 from nearfix.locator import Locator
 from nearfix.site.conventions import model_gains
 from nearfix.site.model import Station

@@ -12,7 +12,7 @@ from nearfix.diagnosis.findings import Finding, naming
 from nearfix.diagnosis.fit import Fit
 from nearfix.site.model import Site
 from nearfix.site.settings import site_settings, station_settings
-from nearfix.text import counted, listing
+from nearfix.support.text import counted, listing
 
 _LONGEST = 100
 """Characters of a value. A longer one is left to the mended site file."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.fusion.results import confidence_ellipse
 from nearfix.geodesy.earth import Earth, Estimate, identity, speed_and_bearing
-from nearfix.localization.results import confidence_ellipse
 from nearfix.site.model import Site
 from nearfix.types import FloatArray
 

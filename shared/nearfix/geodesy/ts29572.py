@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from nearfix.fusion.results import CHI2_95, CHI2_95_3D
 from nearfix.geodesy.earth import Earth, Estimate, identity, speed_and_bearing
-from nearfix.localization.results import CHI2_95, CHI2_95_3D
 from nearfix.types import FloatArray
 
 _CONFIDENCE = 95

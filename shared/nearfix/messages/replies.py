@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from nearfix.localization.results import State, Status
+from nearfix.fusion.results import State, Status
 from nearfix.messages.fields import ComplexVector, Matrix, Message, SquareMatrix
 from nearfix.messages.paths import PathMessage, PlaceMessage
 from nearfix.site.model import Environment

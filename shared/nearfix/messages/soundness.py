@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.jit import kernel
 from nearfix.measurement import MEASUREMENT, PATH, PLACE
 from nearfix.messages.limits import MAX_MAGNITUDE
 from nearfix.model.coordinates import COORDINATES, COSINE, INVERSE_RANGE, UP_COSINE
+from nearfix.numerics.jit import kernel
 
 
 def are_sound(records: bytes) -> bool:

@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from nearfix.channel.results import Path, Prior
+from nearfix.estimation.results import Path, Prior
 from nearfix.measurement import MEASUREMENT, to_records
 from nearfix.messages.fields import ComplexNumber, Epoch, Matrix, Message, UserName
 from nearfix.messages.limits import MAX_BATCH, MAX_MAGNITUDE, MAX_PATHS, MAX_TIME

@@ -8,7 +8,7 @@ import numpy as np
 from nearfix.errors import InputError
 from nearfix.recordings.recording import Contents
 from nearfix.site.model import Station
-from nearfix.text import counted
+from nearfix.support.text import counted
 from nearfix.types import ComplexArray, FloatArray, IntArray
 
 _TOGETHER = 0.25

@@ -10,7 +10,7 @@ import numpy as np
 from nearfix.errors import InputError
 from nearfix.recordings.variables import Variable, complex_from
 from nearfix.site.model import Station
-from nearfix.text import counted, listing, quoted
+from nearfix.support.text import counted, listing, quoted
 from nearfix.types import ComplexArray
 
 AXES = ("epochs", "stations", "antennas", "channels", "rows", "columns", "subcarriers", "parts")

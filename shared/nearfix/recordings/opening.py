@@ -27,7 +27,7 @@ from nearfix.recordings.selection import find_variable, select_samples
 from nearfix.recordings.series import series
 from nearfix.recordings.variables import Variable
 from nearfix.site.model import Site, Station
-from nearfix.text import listing, open_text
+from nearfix.support.text import listing, open_text
 from nearfix.types import FloatArray
 
 _FORMATS = "nearfix reads .npz, .npy, MATLAB .mat, HDF5, CSV and SigMF."

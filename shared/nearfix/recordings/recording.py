@@ -19,7 +19,7 @@ from nearfix.errors import InputError
 from nearfix.recordings.layout import Layout, grid
 from nearfix.site.conventions import usable
 from nearfix.site.model import Site
-from nearfix.text import printable
+from nearfix.support.text import printable
 from nearfix.types import ComplexArray, FloatArray, IntArray
 
 _BLOCK_SAMPLES = 1 << 16

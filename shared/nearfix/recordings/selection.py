@@ -18,7 +18,7 @@ from nearfix.recordings.recording import Contents, Hints
 from nearfix.recordings.series import series
 from nearfix.recordings.variables import PART_NAMES, Variable, joined
 from nearfix.site.model import Station
-from nearfix.text import listing, quoted
+from nearfix.support.text import listing, quoted
 from nearfix.types import ComplexArray
 
 _CELL = re.compile(r"\{\d+\}|\(\d+\)")

@@ -9,7 +9,7 @@ from nearfix.errors import InputError
 from nearfix.recordings.naming import leaf
 from nearfix.recordings.variables import Variable
 from nearfix.recordings.writing import VERSION, VERSION_KEY
-from nearfix.text import counted, listing
+from nearfix.support.text import counted, listing
 from nearfix.types import FloatArray, IntArray
 
 POSITIONS = re.compile(r"(((true|user|ue)_?)?(positions?|pos)|(ground_?)?truth)(_m)?")

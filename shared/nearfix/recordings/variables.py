@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.errors import InputError
-from nearfix.text import quoted
+from nearfix.support.text import quoted
 from nearfix.types import ComplexArray, IntArray
 
 PART_NAMES = (("real", "imaginary"), ("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))

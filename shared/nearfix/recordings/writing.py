@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
-from nearfix.output import replacing
+from nearfix.support.output import replacing
 from nearfix.types import ComplexArray, IntArray
 
 VERSION = 2

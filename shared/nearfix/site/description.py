@@ -9,7 +9,7 @@ from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.model import Site, Station
 from nearfix.site.settings import Settings, site_settings, station_settings
 from nearfix.site.side_files import FILE_KEYS
-from nearfix.text import printable
+from nearfix.support.text import printable
 
 _LONGEST = 80
 """Characters in a value. A longer one is given by its hash."""

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.output import replacing
 from nearfix.site.model import Site
 from nearfix.site.reading import read_site
 from nearfix.site.settings import Settings, document
 from nearfix.site.side_files import station_files
 from nearfix.site.syntax import parse_toml
-from nearfix.text import open_text
+from nearfix.support.output import replacing
+from nearfix.support.text import open_text
 
 _MAX_CHARACTERS = 64_000_000
 

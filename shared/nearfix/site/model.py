@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 
 from nearfix.errors import InputError
+from nearfix.estimation.places.echo_map import EchoMap
 from nearfix.model.arrays import Array, PlanarArray
 from nearfix.model.geometry import POSE_TERMS, Pose
 from nearfix.model.radio import Radio
-from nearfix.places.echo_map import EchoMap
 from nearfix.properties import cached
 from nearfix.site import orders
 from nearfix.site.validation import check_site, check_station

@@ -15,7 +15,7 @@ from nearfix.site import schema
 from nearfix.site.model import Calibration, Origin, Site, Station
 from nearfix.site.schema import StationTable, absent, read_table
 from nearfix.site.side_files import read_combiner, read_echo_map
-from nearfix.text import quoted
+from nearfix.support.text import quoted
 
 ELLIPSE_SHARE = 0.7
 """Of ok_error_m, which is ok_ellipse_m unless that is given."""

@@ -11,7 +11,7 @@ from nearfix.errors import InputError
 from nearfix.messages.limits import MAX_ANTENNAS, MAX_SUBCARRIERS
 from nearfix.model.arrays import MIN_ANTENNAS
 from nearfix.site.orders import AntennaOrder, PolarizationOrder, SampleForm, SubcarrierOrder
-from nearfix.text import UNDECODABLE, listing, nearest, plain, printable, quoted
+from nearfix.support.text import UNDECODABLE, listing, nearest, plain, printable, quoted
 
 VERSION = 2
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.places.echo_map import EchoMap
+from nearfix.estimation.places.echo_map import EchoMap
 from nearfix.site.model import Station
-from nearfix.text import listing, printable
+from nearfix.support.text import listing, printable
 from nearfix.types import ComplexArray
 
 FILE_KEYS = ("combiner", "echo_map")

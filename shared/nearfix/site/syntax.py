@@ -5,7 +5,7 @@ import tomllib
 from typing import Any
 
 from nearfix.errors import InputError
-from nearfix.text import plain, printable, quoted
+from nearfix.support.text import plain, printable, quoted
 
 _ASSIGNMENT = re.compile(r"""(\s*[\w."'-]+\s*=\s*)([^#"']*?)(\s*(?:#.*)?)""")
 _LIST_ROW = re.compile(r"(\s*)([\[\]\d\s,;.eE+-]*\d[\[\]\d\s,;.eE+-]*?)(\s*(?:#.*)?)")

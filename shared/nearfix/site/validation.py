@@ -13,7 +13,7 @@ from nearfix.errors import InputError
 from nearfix.messages.limits import MAX_ANTENNAS, MAX_SAMPLES, MAX_SUBCARRIERS
 from nearfix.model.arrays import MIN_ANTENNAS, Array, PlanarArray
 from nearfix.site.orders import AntennaOrder, PolarizationOrder, SampleForm, SubcarrierOrder
-from nearfix.text import listing, quoted
+from nearfix.support.text import listing, quoted
 
 if TYPE_CHECKING:
     from nearfix.site.model import Calibration, Site, Station

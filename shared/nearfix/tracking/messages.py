@@ -1,6 +1,6 @@
 """A track as fusion's REST API gives it."""
 
-from nearfix.localization.results import Status
+from nearfix.fusion.results import Status
 from nearfix.messages.fields import Message
 from nearfix.messages.replies import EllipseMessage
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.localization.results import Fix, Hypothesis
+from nearfix.fusion.results import Fix, Hypothesis
 from nearfix.site.model import Site
 from nearfix.tracking.records import CANDIDATE, EPOCH, MOST_CANDIDATES, Model, Records
 

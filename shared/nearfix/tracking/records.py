@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.localization.results import Status
+from nearfix.fusion.results import Status
 
 Records = NDArray[Any]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.localization.results import Ellipse, Status, confidence_ellipse
+from nearfix.fusion.results import Ellipse, Status, confidence_ellipse
 from nearfix.tracking.records import FINDINGS, Records
 from nearfix.types import FloatArray
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nearfix.localization.results import CHI2_95, CHI2_95_3D
+from nearfix.fusion.results import CHI2_95, CHI2_95_3D
 from nearfix.tracking.records import FINDINGS, STATE, Model, Records
 from nearfix.types import FloatArray
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
-from nearfix.localization.results import Fix
+from nearfix.fusion.results import Fix
 from nearfix.site.model import Site
 from nearfix.tracking import passes
 from nearfix.tracking.packing import model_of, pack_fixes

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from nearfix.baselines import FarFieldSwomp, NearFieldNomp, PolarSigw, PolarSomp
-from nearfix.channel.estimator import ChannelEstimator
-from nearfix.channel.published import PublishedEstimator
-from nearfix.channel.results import Estimator
 from nearfix.errors import InputError
+from nearfix.estimation.paths.estimator import ChannelEstimator
+from nearfix.estimation.results import Estimator
 from nearfix.model.arrays import LinearArray
-from nearfix.text import printable, quoted
+from nearfix.paper.vnnce import PublishedEstimator
+from nearfix.support.text import printable, quoted
 from nearfix.types import ComplexArray
 from nearfix_simulator.experiments.channels import ARRAY, PATHS, draw_channel
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nearfix.bounds import channel_bound
-from nearfix.channel.published import PublishedEstimator
+from nearfix.paper.vnnce import PublishedEstimator
 from nearfix_simulator.experiments import results
 from nearfix_simulator.experiments.channels import ARRAY, PATHS, draw_channel
 from nearfix_simulator.experiments.results import Experiment, Result, Settings, Trials, decibels, nmse

@@ -6,8 +6,8 @@ import numpy as np
 
 from nearfix.baselines import PolarSigw, PolarSomp
 from nearfix.bounds import channel_bound
-from nearfix.channel.estimator import ChannelEstimator
-from nearfix.channel.results import Estimator, Path, superpose
+from nearfix.estimation.paths.estimator import ChannelEstimator
+from nearfix.estimation.results import Estimator, Path, superpose
 from nearfix.model.radio import Radio
 from nearfix_simulator.experiments import comparison, contenders
 from nearfix_simulator.experiments.channels import ARRAY, PATHS, complex_normal, draw_channel

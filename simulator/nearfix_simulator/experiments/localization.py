@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from nearfix.bounds import channel_bound, path_bounds, position_bound
-from nearfix.channel.results import ChannelEstimate, Path
-from nearfix.localization import published
+from nearfix.estimation.results import ChannelEstimate, Path
 from nearfix.locator import Locator
 from nearfix.measurement import Report, to_records
+from nearfix.paper import gfcl
 from nearfix.site.model import Station
 from nearfix.types import FloatArray
 from nearfix_simulator.experiments.results import SNRS_DB, Settings, Trials, nmse
@@ -62,15 +62,14 @@ def measure(uplink: Uplink) -> Trials:
     ]
 
     alone = [
-        _place(published.source_position(s, p, 0.0) if p else None)
-        for s, p in zip(SITE.stations, direct[0], strict=True)
+        _place(gfcl.source_position(s, p, 0.0) if p else None) for s, p in zip(SITE.stations, direct[0], strict=True)
     ]
     strongest = {
         s.id: Report(to_records(e.paths[:1]), e.noise_variance)
         for s, e in zip(SITE.stations, runs[0].initial, strict=True)
         if e
     }
-    fixes = [published.fuse(SITE, strongest), *(run.fix for run in runs)]
+    fixes = [gfcl.fuse(SITE, strongest), *(run.fix for run in runs)]
     positions = np.array([*alone, np.mean(alone, axis=0), *(_place(fix.position) for fix in fixes)])
     bound = position_bound(SITE, USER, uplink.snrs)
 

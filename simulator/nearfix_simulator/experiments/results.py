@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfix.output import replacing
+from nearfix.support.output import replacing
 from nearfix.types import FloatArray
 
 if TYPE_CHECKING:

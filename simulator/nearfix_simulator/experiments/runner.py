@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from nearfix.errors import InputError, NearfixError
-from nearfix.text import printable
-from nearfix.workers import follow_parent
+from nearfix.support.text import printable
+from nearfix.support.workers import follow_parent
 from nearfix_simulator.experiments import codebook, comparison, convergence, hybrid, localization_results, room
 from nearfix_simulator.experiments.contenders import contenders
 from nearfix_simulator.experiments.results import Settings, Trials, write

@@ -1,11 +1,11 @@
-"""`fit` prints the constants for `nearfix.localization`, and `score` how the installed ones do in other rooms."""
+"""`fit` prints the constants for `nearfix.fusion`, and `score` how the installed ones do in other rooms."""
 
 import argparse
 from collections.abc import Sequence
 from pprint import pprint
 
-from nearfix.localization.allowances import SHARES
-from nearfix.localization.environments import ENVIRONMENTS, Environment
+from nearfix.fusion.allowances import SHARES
+from nearfix.fusion.environments import ENVIRONMENTS, Environment
 from nearfix_simulator.fitting.errors import direct_errors, fit_errors
 from nearfix_simulator.fitting.odds import fit_inflation, fit_weights, gather
 from nearfix_simulator.fitting.scores import HEADER, score_row

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import digamma, gammaln
 
-from nearfix.localization.allowances import SHARES
+from nearfix.fusion.allowances import SHARES
 from nearfix.model.coordinates import COORDINATES, DELAY, INVERSE_RANGE
 from nearfix.types import FloatArray, IntArray
 from nearfix_simulator.fitting.odds import softmax

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.stats import chi2
 
-from nearfix.localization.consensus import Consensus
-from nearfix.localization.environments import Environment
-from nearfix.localization.kernels.records import CUES
-from nearfix.localization.packing import pack_stations
+from nearfix.fusion.consensus import Consensus
+from nearfix.fusion.environments import Environment
+from nearfix.fusion.kernels.records import CUES
+from nearfix.fusion.packing import pack_stations
 from nearfix.measurement import Report
 from nearfix.types import FloatArray, IntArray
 from nearfix_simulator.fitting.trials import Setup

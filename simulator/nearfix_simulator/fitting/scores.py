@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import chi2
 
-from nearfix.localization.fusion import Fusion
+from nearfix.fusion.fusion import Fusion
 from nearfix_simulator.fitting.trials import Setup
 
 HEADER = (

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfix.channel.estimator import ChannelEstimator
-from nearfix.localization.report import Reporter
+from nearfix.estimation.paths.estimator import ChannelEstimator
+from nearfix.fusion.report import Reporter
 from nearfix.measurement import Measurements, Report, to_records
 from nearfix.model.arrays import LinearArray, PlanarArray
 from nearfix.model.coordinates import SPEED_OF_LIGHT

@@ -9,7 +9,7 @@ from fastapi import FastAPI, Query
 from nearfix.errors import InputError
 from nearfix.messages.fields import ComplexVector
 from nearfix.site.model import Site
-from nearfix.text import quoted
+from nearfix.support.text import quoted
 from nearfix_services.common import ApiError, ServiceSettings, create_app
 from nearfix_services.common.parameters import EpochInPath, UserInPath
 from nearfix_services.common.worker import running

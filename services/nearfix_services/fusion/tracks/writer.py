@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
-from nearfix.localization.results import Fix
+from nearfix.fusion.results import Fix
 from nearfix.tracking import passes
 from nearfix.tracking.packing import pack_fixes
 from nearfix.tracking.records import CANDIDATE, COMPONENT, EPOCH, Model, Records

@@ -16,7 +16,7 @@ from nearfix.recordings.layout import SET_BAND
 from nearfix.recordings.naming import natural, numbers_in, owner, template, without_id
 from nearfix.recordings.recording import Contents, Hints, blaming
 from nearfix.site.model import Station
-from nearfix.text import counted, listing, quoted
+from nearfix.support.text import counted, listing, quoted
 from nearfix.types import ComplexArray
 
 Opener = Callable[[Path, Sequence[Station], Hints, ExitStack], Contents]

@@ -13,7 +13,7 @@ from nearfix.recordings.layout import choose_layout, serial_shape, usual_axes
 from nearfix.recordings.recording import Contents, Hints
 from nearfix.recordings.variables import Place, Variable, complex_from, read_slice
 from nearfix.site.model import Station
-from nearfix.text import quoted
+from nearfix.support.text import quoted
 from nearfix.types import ComplexArray
 
 _DATATYPE = re.compile(r"c(f32|f64|[iu]8|[iu]16|[iu]32)(?:_([lb]e))?")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nearfix.jit import kernel, lean
+from nearfix.numerics.jit import kernel, lean
 from nearfix.tracking.kernels.gaussians import Record, compare, distance, merge, predict, update
 from nearfix.tracking.records import COMPONENT, COMPONENTS, MOST_CANDIDATES, Model, Records
 from nearfix.types import FloatArray

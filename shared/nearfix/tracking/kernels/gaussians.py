@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from nearfix.jit import lean
+from nearfix.numerics.jit import lean
 from nearfix.types import FloatArray
 
 Record = Any

@@ -20,7 +20,7 @@ from nearfix.recordings.layout import grid
 from nearfix.recordings.recording import Contents, Hints
 from nearfix.recordings.variables import scratch_file
 from nearfix.site.model import Station
-from nearfix.text import quoted
+from nearfix.support.text import quoted
 
 
 def read_csv(path: Path, stations: Sequence[Station], hints: Hints, resources: ExitStack) -> Contents:

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.text import plain, quoted
+from nearfix.support.text import plain, quoted
 from nearfix.types import ComplexArray, FloatArray, IntArray
 
 _ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-", "#num!", "#div/0!", "#value!", "<na>"}

@@ -12,7 +12,7 @@ from nearfix.recordings.formats.csv.positions import COORDINATES, EPOCH
 from nearfix.recordings.formats.csv.table import Table
 from nearfix.recordings.truth import TIMES
 from nearfix.recordings.variables import complex_from
-from nearfix.text import quoted
+from nearfix.support.text import quoted
 from nearfix.types import ComplexArray, FloatArray
 
 _NUMBER = "(id|index|idx|number|no|nr)?"

@@ -10,7 +10,7 @@ from nearfix.recordings.formats.csv.cells import Numbers, clean
 from nearfix.recordings.layout import SET_BAND, grid
 from nearfix.site.conventions import usable
 from nearfix.site.model import Station
-from nearfix.text import UNDECODABLE, counted, listing, quoted
+from nearfix.support.text import UNDECODABLE, counted, listing, quoted
 from nearfix.types import IntArray
 
 

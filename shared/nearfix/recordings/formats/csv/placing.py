@@ -20,7 +20,7 @@ from nearfix.recordings.recording import Contents, Hints
 from nearfix.recordings.variables import read_slice
 from nearfix.site.conventions import usable
 from nearfix.site.model import Station
-from nearfix.text import counted
+from nearfix.support.text import counted
 from nearfix.types import ComplexArray, IntArray
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from nearfix.errors import InputError
 from nearfix.recordings.formats.csv.cells import Numbers
 from nearfix.recordings.formats.csv.table import UnknownHeaderError, headed_table, plain_table, preamble
-from nearfix.text import counted
+from nearfix.support.text import counted
 from nearfix.types import FloatArray, IntArray
 
 EPOCH = "(epoch|snapshot|frame)(id|index|idx|number|no|nr)?"

@@ -14,7 +14,7 @@ from nearfix.recordings.formats.csv.positions import Truth, coordinates, note_po
 from nearfix.recordings.formats.csv.table import Table
 from nearfix.recordings.layout import describe_stations, grid
 from nearfix.site.model import Station
-from nearfix.text import quoted
+from nearfix.support.text import quoted
 
 _ROW = np.dtype([(name, "i8") for name in ("line", "epoch", "station", "antenna", "subcarrier")] + [("value", "c16")])
 _ROWS_AT_ONCE = 1 << 15

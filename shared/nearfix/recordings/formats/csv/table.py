@@ -10,7 +10,7 @@ from typing import TextIO
 
 from nearfix.errors import InputError
 from nearfix.recordings.formats.csv.cells import clean
-from nearfix.text import open_text, quoted
+from nearfix.support.text import open_text, quoted
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _PREAMBLE = 200

@@ -25,7 +25,7 @@ from nearfix.recordings.naming import is_series, natural, numbers_in, owner, wit
 from nearfix.recordings.recording import Contents, Hints
 from nearfix.recordings.variables import Variable
 from nearfix.site.model import Station
-from nearfix.text import counted, listing, quoted
+from nearfix.support.text import counted, listing, quoted
 from nearfix.types import ComplexArray, IntArray
 
 __all__ = ["COLLECTION", "META", "is_sigmf", "read_sigmf"]

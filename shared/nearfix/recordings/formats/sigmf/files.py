@@ -14,7 +14,7 @@ import numpy as np
 
 from nearfix.errors import InputError
 from nearfix.recordings.variables import Place, read_slice, scratch_file, spill
-from nearfix.text import quoted
+from nearfix.support.text import quoted
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")

@@ -11,7 +11,7 @@ from nearfix.errors import InputError
 from nearfix.recordings.formats.raw import component, iq_variable
 from nearfix.recordings.formats.sigmf.files import DATA, META, Files, chunks
 from nearfix.recordings.variables import Place, Variable
-from nearfix.text import counted, printable, quoted
+from nearfix.support.text import counted, printable, quoted
 
 
 @dataclass(frozen=True)

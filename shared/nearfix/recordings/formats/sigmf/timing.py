@@ -8,7 +8,7 @@ import numpy as np
 from nearfix.errors import InputError
 from nearfix.recordings.alignment import Alignment, Timeline, align
 from nearfix.recordings.formats.sigmf.streams import Timing
-from nearfix.text import counted, quoted
+from nearfix.support.text import counted, quoted
 from nearfix.types import IntArray
 
 _RETUNED = 1e-4

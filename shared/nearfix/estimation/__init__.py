@@ -1,0 +1,1 @@
+"""From one station's snapshot to its paths, or to the places where the user may be."""

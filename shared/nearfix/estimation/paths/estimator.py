@@ -1,0 +1,162 @@
+"""VNNCE on its tuned path: the default channel estimator, for every radio."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import chain
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nearfix.errors import InputError
+from nearfix.estimation.paths.kernels import entry
+from nearfix.estimation.paths.kernels.fit import Fit
+from nearfix.estimation.paths.preparation import prepare
+from nearfix.estimation.paths.priors import match_prior
+from nearfix.estimation.results import ChannelEstimate, Prior, UnusableSamplesError, as_snapshot
+from nearfix.measurement import MEASUREMENT, Measurements, observed_mask, to_paths
+from nearfix.model.arrays import MIN_ANTENNAS, Array
+from nearfix.model.coordinates import INVERSE_RANGE
+from nearfix.model.radio import Radio
+from nearfix.numerics.jit import DirectCall
+from nearfix.support.workers import usable_cores
+from nearfix.types import ComplexArray
+
+MAX_PATHS = 32
+"""The most paths that are looked for unasked."""
+CHUNK = 64
+"""Snapshots of a batch that a thread takes at a time: enough that threads seldom wait for the interpreter."""
+_UNUSABLE = f"The samples hold NaN, infinity or a value above {entry.LARGEST:g}."
+_NO_CHANNELS = np.empty((0, 0, 0), np.complex128)
+
+
+class ChannelEstimator:
+    """Finds the paths in snapshots y = W·Σ g_l·a(path l) + n of one radio, each with its covariance. n is white.
+
+    `subcarriers` are offsets from the carrier in hertz; with them, samples and channels have a last axis over the band.
+    The `combiner` W has shape (outputs, antennas). `antenna_weights`, shape (antennas,), are the amplitudes of the
+    antennas' responses; those at zero are ignored. Some simulators leave out the `squint`, or make each wavefront a
+    `plane_wave`. One estimator can serve many threads.
+    """
+
+    def __init__(
+        self,
+        array: Array,
+        *,
+        antenna_weights: ArrayLike | None = None,
+        subcarriers: ArrayLike | None = None,
+        combiner: ArrayLike | None = None,
+        squint: bool = True,
+        plane_wave: bool = False,
+    ) -> None:
+        self.radio = radio = Radio(array, subcarriers, combiner, squint=squint, plane_wave=plane_wave)
+        weights = np.ones(array.antennas) if antenna_weights is None else np.array(antenna_weights, dtype=np.float64)
+        if weights.shape != (array.antennas,) or not np.all(np.isfinite(weights) & (weights >= 0)):
+            raise InputError(f"antenna_weights must be {array.antennas} finite numbers, none of them negative.")
+        if (live := int(np.count_nonzero(weights))) < MIN_ANTENNAS:
+            raise InputError(f"Only {live} antennas work, but an array needs at least {MIN_ANTENNAS}.")
+        self.array, self.antenna_weights = array, weights
+        powers = weights**2 if radio.combiner is None else np.abs(radio.combiner) ** 2 @ weights**2
+        if not powers.any():
+            raise InputError("The combiner hears none of the antennas that work.")
+        self._unit, self._usable = math.sqrt(powers.mean()), (powers > 0).astype(np.float64)
+        self._prepared = prepare(radio, weights / self._unit)
+        self._most_paths = max(int(self._usable.sum()) * len(radio.offsets) // (2 + len(self._prepared.space.free)), 1)
+        self._grid = (-1, radio.sample_shape[0], len(radio.offsets))
+        self._channel_grid = (1, array.antennas, len(radio.offsets))
+        self._call = DirectCall()
+        blank = np.zeros(1, MEASUREMENT)
+        blank["observed"], blank["period"] = observed_mask(radio.observes), radio.periods
+        blank["covariance"][0, INVERSE_RANGE, INVERSE_RANGE] = self._prepared.space.spans[INVERSE_RANGE] ** 2
+        self._blank, self._limit = bytearray(blank.tobytes()), min(MAX_PATHS, self._most_paths)
+
+    def estimate(
+        self, samples: ArrayLike, *, paths: int | None = None, noise_variance: float | None = None
+    ) -> ChannelEstimate:
+        """Estimate the channel from samples of shape (antennas or outputs[, subcarriers]).
+
+        The path count and the noise variance per sample are found from the data unless given.
+        """
+        snapshot, channel = as_snapshot(samples, self.radio.sample_shape), np.empty(self._channel_grid, np.complex128)
+        ((records, noise),) = self._measure(snapshot, paths, noise_variance, channel)
+        return ChannelEstimate(channel.reshape(self.radio.channel_shape), to_paths(records), noise)
+
+    def estimate_batch(
+        self,
+        samples: ArrayLike,
+        *,
+        paths: int | None = None,
+        noise_variance: float | None = None,
+        workers: int | None = None,
+    ) -> list[ChannelEstimate]:
+        """Estimate each snapshot along the first axis of `samples`, on `workers` threads (default: every core)."""
+        if workers is not None and workers < 1:
+            raise InputError(f"workers is {workers!r}, but it must be at least 1.")
+        snapshots, workers = as_snapshot(samples, self.radio.sample_shape, batch=True), workers or usable_cores()
+        size = min(CHUNK, -(-len(snapshots) // workers)) or 1
+        chunks = [snapshots[first : first + size] for first in range(0, len(snapshots), size)]
+        solve = partial(self._estimate_rows, paths=paths, noise_variance=noise_variance)
+        if workers == 1:
+            return list(chain.from_iterable(map(solve, chunks)))
+        with ThreadPoolExecutor(workers) as pool:
+            return list(chain.from_iterable(pool.map(solve, chunks)))
+
+    def refine(self, samples: ArrayLike, estimate: ChannelEstimate, prior: Prior) -> ChannelEstimate | None:
+        """Fit the samples again, knowing from other stations where the direct path is.
+
+        The prior is soft, so it counts by its covariance. Returns None, and `estimate` stands, when no path agrees
+        with it: the station is blocked, or the prior is wrong.
+        """
+        radio, _, space = self._prepared
+        snapshot = as_snapshot(samples, self.radio.sample_shape).reshape(self._grid[1:])
+        if (match := match_prior(self.radio, space, estimate.paths, prior)) is None:
+            return None
+        paths, space = match[0], space._replace(prior=match[1])
+        coordinates = np.array([path.coordinates for path in paths], dtype=np.float64)
+        gains, sides = np.array([complex(path.gain) for path in paths]), np.array([1.0 - 2 * p.behind for p in paths])
+        records, channel = self._records(len(paths)), np.empty((self.array.antennas, self._grid[2]), np.complex128)
+        fit, known = Fit(gains, coordinates, sides, np.zeros_like(coordinates)), float(estimate.noise_variance)
+        variance = entry.refine(radio, space, self._usable, snapshot, fit, known, self._unit, records, channel)
+        if variance < 0:
+            raise UnusableSamplesError(_UNUSABLE)
+        return ChannelEstimate(channel.reshape(self.radio.channel_shape), to_paths(records), variance)
+
+    def _records(self, *shape: int) -> Measurements:
+        return np.ndarray(shape, MEASUREMENT, self._blank * math.prod(shape))
+
+    def _measure(
+        self, snapshots: ComplexArray, paths: int | None, noise_variance: float | None, channels: ComplexArray
+    ) -> list[tuple[Measurements, float]]:
+        """Each snapshot's paths as records, and its noise variance. Fills `channels`, unless that is empty."""
+        if paths is not None and not (isinstance(paths, Integral) and 1 <= int(paths) <= self._most_paths):
+            raise InputError(f"paths is {paths!r}, but this array can fit from 1 to {self._most_paths} paths.")
+        if noise_variance is not None and not 0 < noise_variance < math.inf:
+            raise InputError(f"noise_variance is {noise_variance!r}, but it must be positive and finite.")
+        snapshots = np.ascontiguousarray(snapshots, np.complex128).reshape(self._grid)
+        forced, known = paths is not None, float(noise_variance or 0.0)
+        records, totals = self._records(len(snapshots), int(paths or self._limit)), np.empty((len(snapshots), 2))
+        usable, unit = self._usable, self._unit
+        self._call(entry.estimate, *self._prepared, usable, snapshots, forced, known, unit, records, channels, totals)
+        found = []
+        for n, (count, variance) in enumerate(totals.tolist()):
+            if count == entry.UNUSABLE:
+                raise UnusableSamplesError(_UNUSABLE)
+            found.append((records[n, : int(count)], variance))
+        return found
+
+    def _estimate_rows(
+        self, snapshots: ComplexArray, paths: int | None, noise_variance: float | None
+    ) -> list[ChannelEstimate]:
+        channels = np.empty((len(snapshots), *self.radio.channel_shape), np.complex128)
+        found = self._measure(
+            snapshots, paths, noise_variance, channels.reshape(-1, self.array.antennas, self._grid[2])
+        )
+        return [ChannelEstimate(channels[n], to_paths(records), noise) for n, (records, noise) in enumerate(found)]
+
+
+def measure(
+    estimator: ChannelEstimator, snapshots: ComplexArray, paths: int | None, noise_variance: float | None
+) -> list[tuple[Measurements, float]]:
+    """Each checked snapshot's paths as records, and its noise variance: `estimate_batch` without the channels."""
+    return estimator._measure(snapshots, paths, noise_variance, _NO_CHANNELS)

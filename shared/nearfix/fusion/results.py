@@ -1,0 +1,138 @@
+"""What fusion gives."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from nearfix.estimation.results import Path, Place
+from nearfix.measurement import Report
+from nearfix.types import FloatArray
+
+Status = Literal["ok", "degraded", "none"]
+State = Literal["used", "rejected", "missing"]
+
+CHI2_95 = -2 * math.log(0.05)
+"""Squared Mahalanobis radius that holds 95% of a two-dimensional Gaussian."""
+CHI2_95_3D = 7.814727903251179
+"""The same in three dimensions."""
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """What became of one station in a fix."""
+
+    id: str
+    state: State
+    reason: str | None = None
+    path: int | None = None
+    """For a used station, which of its report's paths was taken as the direct one, or which of its places."""
+    report: Report | None = field(default=None, compare=False, repr=False)
+    """The report that `path` counts in. Among echoes its paths are not those of the channel estimate."""
+
+    @property
+    def measurement(self) -> Path | Place | None:
+        """The path or place that `path` names, with the covariance that fusion gave it."""
+        if self.report is None or self.path is None:
+            return None
+        used = Report(self.report.measurements[self.path : self.path + 1], self.report.noise_variance)
+        return used.paths[0] if used.paths else used.places[0]
+
+
+@dataclass(frozen=True, slots=True)
+class Ellipse:
+    """The region that holds the true position 95% of the time: semi-axes in metres, major axis in radians from +X."""
+
+    semi_major: float
+    semi_minor: float
+    orientation: float
+
+
+def confidence_ellipse(xx: float, xy: float, yy: float) -> Ellipse:
+    """The 95% ellipse of a Gaussian with these covariances."""
+    mean, swing = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
+    major, minor = (math.sqrt(CHI2_95 * max(variance, 0.0)) for variance in (mean + swing, mean - swing))
+    return Ellipse(major, minor, math.atan2(2 * xy, xx - yy) / 2)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Ellipsoid:
+    """The region in space that holds the true position 95% of the time."""
+
+    semi_axes: FloatArray
+    """In metres, longest first, shape (3,)."""
+    axes: FloatArray
+    """Rows: their unit directions in the site's frame, shape (3, 3)."""
+
+
+def confidence_ellipsoid(covariance: FloatArray) -> Ellipsoid:
+    """The 95% ellipsoid of a Gaussian with this 3×3 covariance."""
+    variances, directions = np.linalg.eigh(covariance)
+    return Ellipsoid(np.sqrt(CHI2_95_3D * np.maximum(variances[::-1], 0.0)), directions.T[::-1])
+
+
+def longest_semi_axis(covariance: FloatArray) -> float:
+    """Of the 95% region of a Gaussian with this 2×2 or 3×3 covariance, in metres."""
+    if len(covariance) == 3:
+        return float(confidence_ellipsoid(covariance).semi_axes[0])
+    (xx, xy), (_, yy) = covariance.tolist()
+    return confidence_ellipse(xx, xy, yy).semi_major
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Hypothesis:
+    """A position that the user may have."""
+
+    probability: float
+    position: FloatArray
+    covariance: FloatArray
+    """If it is the right one."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Fix:
+    """A fused position. Act on it when `status` is "ok"; otherwise `reason` says why not."""
+
+    status: Status
+    position: FloatArray | None
+    """(x, y) in metres, or (x, y, z) where the site's height is a range; None when the status is "none"."""
+    covariance: FloatArray | None
+    """In m². That of a degraded fix allows for the other positions that the user may have."""
+    stations: tuple[Verdict, ...]
+    """One for every station, in the site's order."""
+    reason: str | None = None
+    hypotheses: tuple[Hypothesis, ...] = field(default=(), repr=False)
+    """This position and up to three rivals. What their probabilities leave of 1 is that none of them is right."""
+
+    @property
+    def ellipse(self) -> Ellipse | None:
+        """The 95% region of (x, y)."""
+        if self.covariance is None:
+            return None
+        (xx, xy), (_, yy) = self.covariance[:2, :2].tolist()
+        return confidence_ellipse(xx, xy, yy)
+
+    @property
+    def ellipsoid(self) -> Ellipsoid | None:
+        """The 95% region of a three-dimensional fix."""
+        return None if self.covariance is None or len(self.covariance) < 3 else confidence_ellipsoid(self.covariance)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fix as the REST API and `nearfix locate --json` spell it."""
+        ellipse, ellipsoid = self.ellipse, self.ellipsoid
+        return {
+            "status": self.status,
+            "reason": self.reason,
+            "position_m": None if self.position is None else self.position.tolist(),
+            "covariance_m2": None if self.covariance is None else self.covariance.tolist(),
+            "ellipse_95": ellipse
+            and {
+                "semi_major_m": ellipse.semi_major,
+                "semi_minor_m": ellipse.semi_minor,
+                "orientation_deg": math.degrees(ellipse.orientation),
+            },
+            "ellipsoid_95": ellipsoid
+            and {"semi_axes_m": ellipsoid.semi_axes.tolist(), "axes": ellipsoid.axes.tolist()},
+            "stations": [{"id": v.id, "state": v.state, "reason": v.reason, "path": v.path} for v in self.stations],
+        }

@@ -1,0 +1,1 @@
+"""Compiling, SIMD, the FFT and a small solver. Nothing here knows of radio."""

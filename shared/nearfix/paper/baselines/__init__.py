@@ -1,0 +1,1 @@
+"""The estimators that the paper compares itself with. `nearfix.baselines` exports them."""
