@@ -46,7 +46,7 @@ def test_the_cache_follows_the_sources_content_and_recovers_from_damage(run, tmp
 
 def test_a_caller_hears_once_of_a_kernel_that_is_not_in_the_cache(tmp_path):
     listening = "from nearfix.numerics.jit import on_compiling\n"
-        "with on_compiling(lambda: print('cold')):\n    print(answer(21))\n"
+    listening += "with on_compiling(lambda: print('cold')):\n    print(answer(21))\n"
     (tmp_path / "nearfix_probe.py").write_text(SOURCE.format(0) + listening)
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     command = [sys.executable, "-c", "import nearfix_probe"]
