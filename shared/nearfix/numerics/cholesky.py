@@ -1,62 +1,125 @@
-"""Cholesky factors of the normal matrices, which are too small for a call into LAPACK to pay."""
+"""The kernels' one linear solver: A = L·Lᵀ, for symmetric positive definite matrices too small for LAPACK to pay.
+
+Every function works on the leading `n` rows and columns of its arrays, and allocates nothing. `factor` or `factor_sum`
+makes L, and the others take it. Only the lower triangles of A and L are read.
+
+| Wanted                              | After the factorisation         |
+|-------------------------------------|---------------------------------|
+| A⁻¹·b                               | `solve`                         |
+| L⁻¹·b, and the distance bᵀ·A⁻¹·b    | `whiten`                        |
+| √det A                              | `root_determinant`              |
+| A⁻¹, or only its diagonal blocks    | `invert`, `invert_blocks`       |
+"""
 
 import numpy as np
 
-from nearfix.numerics.jit import inner, intp, lean
+from nearfix.numerics.jit import intp, lean
 from nearfix.types import FloatArray
 
-SPARE_ROWS = 3
-"""A factor has so many more rows than columns, because rows are read four at a time."""
+RELATIVE_PIVOT_FLOOR = 1e-13
+"""A pivot below this share of its diagonal entry is rounding error, and is raised to it."""
+PIVOT_FLOOR = 1e-60
+"""Added to that floor, so that even a matrix of zeros has a finite factor."""
 
 
 @lean
-def _four_dots(rows: FloatArray, i: int, vector: FloatArray, start: int, stop: int) -> tuple[float, ...]:
-    """The products of rows i to i + 3 with the vector, over the columns from `start` to `stop`."""
+def _four_dots(rows: FloatArray, n: int, i: int, vector: FloatArray, start: int, stop: int) -> tuple[float, ...]:
+    """The products of rows i to i + 3 with the vector, over columns `start` to `stop`. Row n − 1 repeats at the end.
+
+    Four sums at once share the loads of the vector, and do not wait for each other's additions.
+    """
+    second, third, fourth = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
     a = b = c = d = 0.0
     for column in range(start, stop):
-        k = np.uint64(column)
-        a, b = a + rows[i, k] * vector[k], b + rows[i + 1, k] * vector[k]
-        c, d = c + rows[i + 2, k] * vector[k], d + rows[i + 3, k] * vector[k]
+        k = np.uint64(column)  # an unsigned index needs no test for wrapping around, so the loop vectorises
+        a += rows[i, k] * vector[k]
+        b += rows[second, k] * vector[k]
+        c += rows[third, k] * vector[k]
+        d += rows[fourth, k] * vector[k]
     return a, b, c, d
 
 
 @lean
-def factor(matrix: FloatArray, diagonal: FloatArray, lower: FloatArray) -> None:
-    """Set `lower` to L with L·Lᵀ = `matrix` + diag(`diagonal`). L's own diagonal is stored inverted."""
-    size = len(diagonal)
-    for j in range(size):
-        pivot = 0.0
-        for i in range(j, size, 4):
-            dots = _four_dots(lower, i, lower[j], intp(0), j)
-            if i == j:  # the floor keeps a singular matrix from making NaN
-                pivot = 1 / np.sqrt(max(matrix[j, j] + diagonal[j] - dots[0], 1e-13 * matrix[j, j] + 1e-200))
-            for n in range(min(4, size - i)):
-                lower[i + n, j] = (matrix[i + n, j] - dots[n]) * pivot
-        lower[j, j] = pivot
+def factor(matrix: FloatArray, n: int) -> None:
+    """Replace the lower triangle of A by L. A singular A gives a large but finite inverse, by the floors above."""
+    for j in range(n):
+        pivot = reciprocal = 0.0
+        for i in range(j, n, 4):
+            dots = _four_dots(matrix, n, i, matrix[j], intp(0), j)
+            if i == j:
+                pivot = np.sqrt(max(matrix[j, j] - dots[0], RELATIVE_PIVOT_FLOOR * abs(matrix[j, j]) + PIVOT_FLOOR))
+                reciprocal = 1 / pivot
+            for row in range(min(4, n - i)):
+                matrix[i + row, j] = (matrix[i + row, j] - dots[row]) * reciprocal
+        matrix[j, j] = pivot
 
 
 @lean
-def solve(lower: FloatArray, vector: FloatArray) -> None:
-    """Replace `vector` by (L·Lᵀ)⁻¹·vector."""
-    for i in range(len(vector)):
+def factor_sum(matrix: FloatArray, diagonal: FloatArray, n: int, lower: FloatArray) -> None:
+    """Set `lower` to the factor of A = `matrix` + diag(`diagonal`). `lower` may be `matrix` itself."""
+    for i in range(n):
+        for k in range(i):
+            lower[i, k] = matrix[i, k]
+        lower[i, i] = matrix[i, i] + diagonal[i]
+    factor(lower, n)
+
+
+@lean
+def root_determinant(lower: FloatArray, n: int) -> float:
+    """√det A, which is det L."""
+    product = 1.0
+    for i in range(n):
+        product *= lower[i, i]
+    return product
+
+
+@lean
+def whiten(lower: FloatArray, n: int, vector: FloatArray) -> float:
+    """Replace b by L⁻¹·b. Returns its squared length bᵀ·A⁻¹·b: for a covariance A, the squared Mahalanobis distance."""
+    squared_length = 0.0
+    for i in range(n):
         value = vector[i]
         for k in range(i):
             value -= lower[i, k] * vector[k]
-        vector[i] = value * lower[i, i]
-    for i in range(len(vector) - 1, -1, -1):
-        value = vector[i] = vector[i] * lower[i, i]
+        vector[i] = value / lower[i, i]
+        squared_length += vector[i] * vector[i]
+    return squared_length
+
+
+@lean
+def solve(lower: FloatArray, n: int, vector: FloatArray) -> float:
+    """Replace b by A⁻¹·b. Returns bᵀ·A⁻¹·b."""
+    squared_length = whiten(lower, n, vector)
+    for i in range(n - 1, -1, -1):
+        value = vector[i] / lower[i, i]
+        vector[i] = value
         for k in range(i):
             vector[k] -= lower[i, k] * value
+    return squared_length
 
 
-@inner
-def inverse_root(lower: FloatArray) -> FloatArray:
-    """L⁻ᵀ, whose rows' products are the entries of the matrix's inverse."""
-    size = lower.shape[1]
-    root = np.zeros((size + SPARE_ROWS, size))
-    for i in range(0, size, 4):
-        for j in range(i, size):
-            dots = _four_dots(root, i, lower[j], i, j)
-            for n in range(4):
-                root[i + n, j] = ((i + n == j) - dots[n]) * lower[j, j]
-    return root
+@lean
+def invert_blocks(lower: FloatArray, n: int, block: int, inverse: FloatArray) -> None:
+    """Set the diagonal blocks of `inverse`, each `block` wide, to those of A⁻¹. Its other entries are overwritten.
+
+    `inverse` must be another array than `lower`. It first holds U = L⁻ᵀ, and then A⁻¹ = U·Uᵀ takes U's place.
+    """
+    for i in range(0, n, 4):
+        for j in range(i, n):
+            dots = _four_dots(inverse, n, i, lower[j], i, j)
+            reciprocal = 1 / lower[j, j]
+            for row in range(min(4, n - i)):
+                identity = 1.0 if i + row == j else 0.0
+                inverse[i + row, j] = (identity - dots[row]) * reciprocal
+    for i in range(n):
+        for j in range(i - i % block, i + 1):
+            total = 0.0
+            for k in range(i, n):
+                total += inverse[i, np.uint64(k)] * inverse[j, np.uint64(k)]
+            inverse[i, j] = inverse[j, i] = total
+
+
+@lean
+def invert(lower: FloatArray, n: int, inverse: FloatArray) -> None:
+    """Set `inverse`, which must be another array than `lower`, to A⁻¹."""
+    invert_blocks(lower, n, n, inverse)

@@ -7,7 +7,7 @@ import numpy as np
 from nearfix.estimation.paths.kernels.fit import Equations, Fit, Space, copy_path, new_equations, new_fit
 from nearfix.estimation.paths.kernels.signals import Signal, evaluate, linearise
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, UP_COSINE
-from nearfix.numerics.cholesky import SPARE_ROWS, factor, inverse_root, solve
+from nearfix.numerics.cholesky import factor_sum, invert_blocks, solve
 from nearfix.numerics.jit import inner, lean
 from nearfix.types import FloatArray, IntArray
 
@@ -57,8 +57,8 @@ def _plan(space: Space, equations: Equations, start: Fit, damping: float, room: 
     for _ in range(3):
         for i in range(size):
             step[i] = pull[i]
-        factor(normal, diagonal, lower)
-        solve(lower, step)
+        factor_sum(normal, diagonal, size, lower)
+        solve(lower, size, step)
         inside = True
         for n in range(curved):
             i, q = width * n + 3, start.coordinates[n, INVERSE_RANGE]
@@ -119,7 +119,7 @@ def descend(
     It stops once a step gains less than `slack`, or less than `tolerance` times the residual's energy per sample.
     """
     start, equations, damping = new_fit(len(moving)), new_equations(space, len(moving)), 1e-6
-    rows = np.zeros((3 + len(equations.gradient) + SPARE_ROWS, len(equations.gradient)))
+    rows = np.zeros((3 + len(equations.gradient), len(equations.gradient)))
     step = Step(rows[0], rows[1], rows[2], rows[3:])
     for _ in range(MAX_STEPS):
         linearise(signal, fit, space.free, moving, equations)
@@ -164,14 +164,12 @@ def covariances(signal: Signal, space: Space, fit: Fit, count: int, variance: fl
     for i in range(count):
         for a in range(len(space.free)):
             diagonal[width * i + 2 + a] = variance / 2 / space.spans[space.free[a]] ** 2
-    lower = np.zeros((len(diagonal) + SPARE_ROWS, len(diagonal)))
-    factor(equations.normal, diagonal, lower)
-    root = inverse_root(lower)
+    size = width * count
+    inverse = np.empty((size, size))
+    factor_sum(equations.normal, diagonal, size, equations.normal)
+    invert_blocks(equations.normal, size, width, inverse)
     for i in range(count):
         for a in range(width):
-            for b in range(a + 1):
-                total, left, right = 0.0, root[width * i + a, width * i :], root[width * i + b, width * i :]
-                for k in range(len(left)):
-                    total += left[k] * right[k]
-                result[i, a, b] = result[i, b, a] = variance / 2 * total
+            for b in range(width):
+                result[i, a, b] = variance / 2 * inverse[width * i + a, width * i + b]
     return result
