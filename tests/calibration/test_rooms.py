@@ -73,6 +73,7 @@ def test_without_echoes_the_map_is_left_out_and_a_band_gets_its_delays():
     result = calibrate(site, scene.uplinks(actual, positions, rng).samples, positions, keep_poses=True)
     (true,), (found,) = actual.stations, result.site.stations
     assert not result.rooms["ceiling"].mapped
+    assert found.measures == "places"
     assert gain_error(true, found) < 0.01
     assert np.std(true.calibration.delays - found.calibration.delays) < 3e-10
     ok, errors, _ = score(result.site, *record(actual, rng, 20, scene))

@@ -121,7 +121,7 @@ def test_files_as_people_save_them_equal_the_clean_one(read, name):
         ("http://127.0.0.1:8002", "http://127.0.0.1:80002", "must be an address"),
         ("http://127.0.0.1:8002", "http://me:secret@127.0.0.1", "^(?!.*secret).*no password"),
         ("[[stations]]", "[stations]", r"\[\[stations\]\], in double brackets"),
-        ("[site]", "version = 3\nnovelty = 1\n[site]", "version 3, .* Upgrade nearfix"),
+        ("[site]", "version = 99\nnovelty = 1\n[site]", "version 99, .* Upgrade nearfix"),
         ("[7, 3]", "[]\n[stations.calibration]\ngains_re = [1]\ngains_im = [0]", "1 numbers, but the station has 32"),
     ],
 )

@@ -19,6 +19,7 @@ from nearfix.calibration.walk import FOLDS, PATH_EPOCHS, SAME_POINT, Heard, Walk
 from nearfix.diagnosis import diagnose
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import Grid, measures_position
+from nearfix.model.arrays import AntennaArray
 from nearfix.site.model import Site, Station
 from nearfix.types import IntArray
 
@@ -63,7 +64,9 @@ def calibrate(
 
     fits = _fit_all(bare, walk, chosen, keep_poses, lambda share: tell(0.9 * share))
     held = walk.points % FOLDS == _HELD
-    final = synchronised(_with(site, {i: fit.station for i, fit in fits.items()}), walk, chosen)
+    final = synchronised(
+        _with(site, {i: _with_measures(site, fit.station, bare.stations[i]) for i, fit in fits.items()}), walk, chosen
+    )
     rehearsal = _with(site, {i: fit.rehearsal for i, fit in fits.items()})
     rehearsal = synchronised(rehearsal, walk.only(np.flatnonzero(~held)), chosen)
     tried = walk.only(np.flatnonzero(held))
@@ -152,6 +155,13 @@ def _fit_places(site: Site, station: Station, heard: Heard, tell: Callable[[floa
     return room_failure(site, fit.report, heard.positions[:, 2]) or _Fitted(
         fit.station, fit.rehearsal, heard.epochs, heard.epochs[fit.used], fit.report
     )
+
+
+def _with_measures(site: Site, calibrated: Station, bare: Station) -> Station:
+    """State what the station was calibrated to measure, wherever a later edit of the area could change that."""
+    if not isinstance(bare.array, AntennaArray) or bare.plane_wave:
+        return calibrated
+    return replace(calibrated, measures="places" if measures_position(site, bare) else "paths")
 
 
 def _diagnosed(site: Site, walk: Walk) -> list[str]:

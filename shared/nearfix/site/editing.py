@@ -61,7 +61,7 @@ def _edits(text: str, old: Site, new: Site, moved: bool) -> Iterator[str]:
 
 def _edit_file(file: Any, ids: list[str], before: Settings | None, after: Settings, moved: bool) -> None:
     version = _spellings(file).get("version")
-    if version and file[version] != after["version"] and after["version"] == schema.VERSION:
+    if version and float(file[version]) < after["version"]:
         file[version] = after["version"]
     for name in ("site", "origin", "fusion"):
         _edit_child(file, name, before and before.get(name, {}), after.get(name), moved)

@@ -82,6 +82,8 @@ class Station:
     """What the radio adds to every sample."""
     sample_form: orders.SampleForm = "cartesian"
     """Otherwise the real part holds the magnitude, and the imaginary part the phase."""
+    measures: orders.Measures | None = None
+    """Whether it estimates its channel's paths, or the user's position directly. None: its geometry decides."""
 
     def __post_init__(self) -> None:
         check_station(self)

@@ -122,6 +122,7 @@ def _station(
         inverted_subcarriers=tuple(table.inverted_subcarriers),
         sample_offset=complex(*table.sample_offset),
         sample_form=table.sample_form,
+        measures=table.measures,
     )
 
 

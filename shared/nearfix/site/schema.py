@@ -10,10 +10,10 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from nearfix.errors import InputError
 from nearfix.messages.limits import MAX_ANTENNAS, MAX_SUBCARRIERS
 from nearfix.model.arrays import MIN_ANTENNAS
-from nearfix.site.orders import AntennaOrder, PolarizationOrder, SampleForm, SubcarrierOrder
+from nearfix.site.orders import AntennaOrder, Measures, PolarizationOrder, SampleForm, SubcarrierOrder
 from nearfix.support.text import UNDECODABLE, listing, nearest, plain, printable, quoted
 
-VERSION = 2
+VERSION = 3
 
 
 def _whole(value: Any) -> Any:
@@ -187,6 +187,7 @@ class StationTable(RadioTable):
     )
     sample_offset: list[float] = Field([0, 0], min_length=2, max_length=2, description="[real, imaginary]")
     sample_form: Annotated[SampleForm, BeforeValidator(_word)] = Field("cartesian", description=_either(SampleForm))
+    measures: Annotated[Measures, BeforeValidator(_word)] | None = Field(None, description=_either(Measures))
     calibration: dict[str, Any] | None = Field(None, description="the table that `nearfix calibrate` writes")
 
 

@@ -10,7 +10,6 @@ from nearfix.errors import InputError
 from nearfix.model.arrays import AntennaArray, LinearArray, PlanarArray
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.model.radio import grid_step
-from nearfix.site import schema
 from nearfix.site.model import Site, Station
 from nearfix.site.reading import BAND_KEYS, ELLIPSE_SHARE, band_offsets
 from nearfix.site.side_files import station_files
@@ -40,7 +39,8 @@ def document(site: Site) -> Settings:
         and all(len(table.get("covariance_m_rad", ())) <= 4 for table in calibrations)
     )
     fusion = {"url": site.fusion_url} if site.fusion_url else None
-    return _given(version=1 if old else schema.VERSION, site=shared, origin=origin, fusion=fusion, stations=stations)
+    version = 1 if old else 3 if any("measures" in station for station in stations) else 2
+    return _given(version=version, site=shared, origin=origin, fusion=fusion, stations=stations)
 
 
 def site_settings(site: Site) -> Settings:
@@ -104,6 +104,7 @@ def station_settings(site: Site, station: Station) -> Settings:
         position_sigma_m=station.position_sigma or None,
         rotation_sigma_deg=_degrees(station.rotation_sigma) or None,
         dead_antennas=station.dead_antennas or None,
+        measures=station.measures,
         calibration=calibration,
     )
 

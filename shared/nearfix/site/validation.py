@@ -11,8 +11,8 @@ import numpy as np
 
 from nearfix.errors import InputError
 from nearfix.messages.limits import MAX_ANTENNAS, MAX_SAMPLES, MAX_SUBCARRIERS
-from nearfix.model.arrays import MIN_ANTENNAS, Array, PlanarArray
-from nearfix.site.orders import AntennaOrder, PolarizationOrder, SampleForm, SubcarrierOrder
+from nearfix.model.arrays import MIN_ANTENNAS, AntennaArray, Array, PlanarArray
+from nearfix.site.orders import AntennaOrder, Measures, PolarizationOrder, SampleForm, SubcarrierOrder
 from nearfix.support.text import listing, quoted
 
 if TYPE_CHECKING:
@@ -42,6 +42,8 @@ def check_station(station: Station) -> None:
         _check_band(station)
         if station.calibration is not None:
             _check_calibration(station.calibration, station.array.antennas)
+        if station.measures is not None:
+            _check_measures(station)
         if (live := len(station.live_antennas)) < MIN_ANTENNAS:
             raise InputError(f"there are {live} antennas that are not dead, but a station needs {MIN_ANTENNAS}.")
         if station.combiner is not None:
@@ -129,6 +131,23 @@ def _check_band(station: Station) -> None:
             f'subcarrier_order is "{station.subcarrier_order}", which needs evenly spaced subcarriers. '
             "Leave it out, and list the subcarriers in the order in which they are recorded."
         )
+
+
+def _check_measures(station: Station) -> None:
+    _choice("measures", station.measures, get_args(Measures))
+    if station.measures == "paths":
+        if station.calibration is not None and station.calibration.echo_map is not None:
+            raise InputError(
+                'measures is "paths", but the calibration has an echo map, so it was learnt for places. '
+                'Write measures = "places", or remove the calibration and run `nearfix calibrate` again.'
+            )
+    elif not isinstance(station.array, AntennaArray):
+        raise InputError(
+            'measures is "places", but a line or a panel measures paths. '
+            "Remove measures, or list the antennas in antenna_positions_m."
+        )
+    elif station.plane_wave:
+        raise InputError('measures is "places", but a plane wave carries no position. Remove measures or plane_wave.')
 
 
 def _check_combiner(station: Station) -> None:

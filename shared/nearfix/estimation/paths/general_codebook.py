@@ -117,7 +117,7 @@ def _free_grid(radio: Radio, rings: FloatArray, centres: FloatArray) -> tuple[Fr
         raise InputError(
             f"These {array.antennas} antennas span {array.aperture / array.wavelength:.0f} wavelengths, which is too "
             "wide to search for paths. Describe a regular array as a line or a panel. For distributed antennas, give "
-            "the site an area, so that the station measures positions."
+            'the site an area, and the station measures = "places".'
         )
     if array.dimensions == 3:
         v, turn = (2 * np.arange(count) + 1) / count - 1, np.pi * (3 - math.sqrt(5)) * np.arange(count)

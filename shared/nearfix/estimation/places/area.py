@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from nearfix.errors import InputError
 from nearfix.model.arrays import AntennaArray
@@ -20,25 +19,43 @@ _PHASE_STEPS = (0.45, 0.6, 0.75, 0.9)
 """RMS radians across the antennas from one cell to the next: the first whose table fits. 0.45 is λ/8 among echoes."""
 _ISOTROPIC = 1 / math.sqrt(3)  # the standard deviation of a coordinate of a random direction
 _TILE_CELLS = 1024
+_WIDE_VIEW = 0.4
+"""An array spans the users' view if its aperture exceeds this share of its RMS distance to the area's corners."""
+_SPARSE_APERTURE_M = 1.0
+_SPARSE_WAVELENGTHS = 1.5
+"""A sparse array is wider than the first, and its median distance to the nearest antenna exceeds the second."""
 
 
 def measures_position(site: Site, station: Station) -> bool:
-    """Whether the station's antennas surround the users, or span so much of their view that it sees places, not paths.
+    """Whether the station estimates the user's position directly ("places"), and not its channel's paths.
 
-    That is so for antennas at listed positions whose aperture is over 0.4 of their RMS distance to the area's corners,
-    and, whatever the area, for those that are spread over a metre and typically over 1.5 wavelengths apart.
+    `Station.measures` decides, where it is stated. Otherwise a station measures places if its antennas are at listed
+    positions and it has an echo map, spans much of the users' view, or is a sparse array.
     """
+    if station.measures is not None:
+        return station.measures == "places"
     array = station.array
     if not isinstance(array, AntennaArray) or station.plane_wave:
         return False
     if station.calibration is not None and station.calibration.echo_map is not None:
         return True
-    if site.area is not None:
-        corners = np.array(list(itertools.product(*zip(*site.area, strict=True), [site.user_height])))
-        if array.aperture > 0.4 * math.sqrt(np.mean(np.sum((corners - station.position) ** 2, axis=1))):
-            return True
-    gaps = np.partition(cdist(array.positions, array.positions), 1, axis=1)[:, 1]
-    return bool(array.aperture > 1 and np.median(gaps) > 1.5 * array.wavelength)
+    return _spans_the_view(site, station) or _is_sparse(station)
+
+
+def _spans_the_view(site: Site, station: Station) -> bool:
+    if site.area is None:
+        return False
+    corners = np.array(list(itertools.product(*zip(*site.area, strict=True), [site.user_height])))
+    rms_distance = math.sqrt(np.mean(np.sum((corners - station.position) ** 2, axis=1)))
+    return station.array.aperture > _WIDE_VIEW * rms_distance
+
+
+def _is_sparse(station: Station) -> bool:
+    if station.array.aperture <= _SPARSE_APERTURE_M:
+        return False
+    positions = station.antenna_positions
+    nearest = [np.partition(np.linalg.norm(positions - position, axis=1), 1)[1] for position in positions]
+    return bool(np.median(nearest) > _SPARSE_WAVELENGTHS * station.array.wavelength)
 
 
 def search_bounds(site: Site, station: Station) -> FloatArray:
