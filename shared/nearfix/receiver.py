@@ -14,7 +14,6 @@ from nearfix.estimation.paths.power import beam_powers, delay_profile
 from nearfix.estimation.results import ChannelEstimate, Path, Place, Prior, UnusableSamplesError, as_snapshot, superpose
 from nearfix.fusion.report import Reporter
 from nearfix.measurement import Measurements, Report, to_records
-from nearfix.model.arrays import AntennaArray
 from nearfix.model.coordinates import UP_COSINE
 from nearfix.paper.vnnce import PublishedEstimator
 from nearfix.site.conventions import is_plain, model_delays, model_gains, to_model, to_recorded
@@ -40,7 +39,7 @@ class Receiver:
         if check_algorithm(algorithm) == "published":
             array = radio.as_published(f'The published VNNCE, at station "{station.id}",')
             self._estimator, undone = PublishedEstimator(array, antenna_weights=gains != 0), gains + (gains == 0)
-        elif isinstance(station.array, AntennaArray):
+        elif station.array.all_round:
             from nearfix.estimation.places.estimator import PlaceEstimator, measures_position  # it loads much of SciPy
 
             if measures_position(site, station):

@@ -13,7 +13,6 @@ from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 from numpy.typing import ArrayLike, NDArray
 
 from nearfix.errors import InputError
-from nearfix.model.arrays import AntennaArray
 from nearfix.recordings import Recording
 from nearfix.site.model import Site, Station
 from nearfix.support.text import counted, listing, printable
@@ -104,7 +103,7 @@ def _station(axes: Axes, station: Station, span: float) -> None:
     """Antennas at given places as dots; a line or a panel as a bar, with an arrow the way it faces."""
     places, name = station.antenna_positions[:, :2], station.id
     centre, (along, ahead, _) = places.mean(axis=0), station.frame[:, :2]
-    if isinstance(station.array, AntennaArray):
+    if station.array.all_round:
         axes.plot(*places.T, "s", markersize=3, color=_INK, label="antenna", zorder=4)
         spot = np.array([centre[0], places[:, 1].max() + 0.03 * span])
     else:

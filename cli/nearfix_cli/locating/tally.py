@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nearfix.fusion.results import CHI2_95, CHI2_95_3D, Fix, State, Status
-from nearfix.model.arrays import AntennaArray
 from nearfix.site.model import Site
 from nearfix.support.text import counted
 from nearfix.types import FloatArray, IntArray
@@ -113,7 +112,7 @@ class Tally:
         if not heard:
             return False
         # One array alone is never ok, unless its antennas surround the user.
-        best: Status = "ok" if len(heard) > 1 or isinstance(heard[0].array, AntennaArray) else "degraded"
+        best: Status = "ok" if len(heard) > 1 or heard[0].array.all_round else "degraded"
         fixes = self.fixes[np.isfinite(self.fixes["error"])]
         far = fixes["error"] > np.minimum(3 * fixes["radius"] + 0.02, np.maximum(fixes["radius"], self.site.ok_error))
         few = np.count_nonzero(self.fixes["status"] <= STATUSES.index(best)) < 0.6 * len(self.fixes)

@@ -8,7 +8,6 @@ from urllib.parse import quote
 import numpy as np
 
 from nearfix.messages.replies import SiteLayout, StationLayout
-from nearfix.model.arrays import LinearArray, PlanarArray
 from nearfix.site.model import Site, Station
 
 
@@ -25,15 +24,15 @@ def site_layout(site: Site) -> SiteLayout:
 def _station_layout(station: Station) -> StationLayout:
     array, offsets = station.array, station.radio.offsets
     shape: dict[str, Any]
-    if isinstance(array, LinearArray):
-        shape = {"kind": "line", "rows": 1, "columns": array.antennas, "spacing_m": array.spacing}
-    elif isinstance(array, PlanarArray):
-        shape = {"kind": "panel", "rows": array.rows, "columns": array.columns}
-        shape |= {"spacing_m": array.spacing, "row_spacing_m": array.row_spacing}
+    if lattice := array.lattice:
+        shape = {"rows": lattice.rows, "columns": lattice.columns, "spacing_m": lattice.spacing}
+        if lattice.row_spacing:
+            shape["row_spacing_m"] = lattice.row_spacing
     else:
-        shape = {"kind": "distributed", "spacing_m": None, "antenna_positions_m": station.antenna_positions.tolist()}
+        shape = {"spacing_m": None, "antenna_positions_m": station.antenna_positions.tolist()}
     return StationLayout(
         id=station.id,
+        kind=array.kind,
         position_m=station.position,
         rotation_deg=math.degrees(station.rotation),
         tilt_deg=math.degrees(station.tilt),

@@ -19,7 +19,6 @@ from nearfix.calibration.walk import FOLDS, PATH_EPOCHS, SAME_POINT, Heard, Walk
 from nearfix.diagnosis import diagnose
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import Grid, measures_position
-from nearfix.model.arrays import AntennaArray
 from nearfix.site.model import Site, Station
 from nearfix.types import IntArray
 
@@ -159,7 +158,7 @@ def _fit_places(site: Site, station: Station, heard: Heard, tell: Callable[[floa
 
 def _with_measures(site: Site, calibrated: Station, bare: Station) -> Station:
     """State what the station was calibrated to measure, wherever a later edit of the area could change that."""
-    if not isinstance(bare.array, AntennaArray) or bare.plane_wave:
+    if not bare.array.all_round or bare.plane_wave:
         return calibrated
     return replace(calibrated, measures="places" if measures_position(site, bare) else "paths")
 

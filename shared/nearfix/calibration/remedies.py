@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nearfix.model.arrays import AntennaArray, LinearArray, PlanarArray
 from nearfix.site.model import Station
 
 SPACINGS = np.exp(0.06 * np.r_[-12:0, 1:13])
@@ -31,22 +30,16 @@ class Remedy:
 
     def suits(self, station: Station) -> bool:
         """Whether the station's settings could be the result of this mistake."""
-        if isinstance(station.array, AntennaArray) and (self.radians or self.turn or self.spacing != 1):
+        if station.array.lattice is None and (self.radians or self.turn or self.spacing != 1):
             return False
-        if self.order and not (isinstance(station.array, PlanarArray) and station.antenna_order != self.order):
+        if self.order and not (station.array.kind == "panel" and station.antenna_order != self.order):
             return False
         return not self.radians or 0 < abs(math.degrees(station.rotation)) < 6.3
 
     def apply(self, station: Station) -> Station:
-        array = station.array
-        if isinstance(array, LinearArray):
-            array = LinearArray(array.antennas, array.wavelength, self.spacing * array.spacing)
-        elif isinstance(array, PlanarArray):
-            spacings = self.spacing * array.spacing, self.spacing * array.row_spacing
-            array = PlanarArray(array.rows, array.columns, array.wavelength, *spacings)
         return replace(
             station,
-            array=array,
+            array=station.array.with_spacing_scaled(self.spacing),
             rotation=(math.degrees(station.rotation) if self.radians else station.rotation) + math.radians(self.turn),
             phase_sign=1 if (station.phase_sign == 1) != self.flip else -1,
             reverse_antennas=station.reverse_antennas != self.reverse,

@@ -10,7 +10,6 @@ import numpy as np
 from nearfix.calibration.alignment import direct_response
 from nearfix.calibration.delays import narrowed
 from nearfix.calibration.walk import Heard
-from nearfix.model.arrays import AntennaArray, PlanarArray
 from nearfix.site.model import Station
 
 _STEPS = ((0, 1), (1, 0), (0, 2), (0, 3))  # in rows and columns: the nearest neighbours, then across lone strays
@@ -20,12 +19,12 @@ _SIGMAS = 6.0
 def seams(station: Station, heard: Heard) -> list[tuple[int, int]]:
     """Pairs of recorded antennas that each follow some neighbour of theirs, but not each other."""
     array, radio = station.array, station.radio
-    if isinstance(array, AntennaArray) or radio.combiner is not None:
+    if array.lattice is None or radio.combiner is not None:
         return []
     residues = heard.samples * direct_response(radio, station, heard.positions).conj()
     residues = narrowed(radio.offsets, residues, heard.shares)[0]
     phasors = residues / np.maximum(np.abs(residues), 1e-100)
-    lattice = np.arange(array.antennas).reshape(array.rows if isinstance(array, PlanarArray) else 1, -1)
+    lattice = np.arange(array.antennas).reshape(array.grid_shape)
     sound, found = np.zeros(array.antennas, dtype=bool), list[tuple[int, int]]()
     for rows, columns in _STEPS:
         first, second = lattice[: len(lattice) - rows, : -columns or None].ravel(), lattice[rows:, columns:].ravel()

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import measures_position
 from nearfix.estimation.places.echo_map import MAX_POINTS
-from nearfix.model.arrays import AntennaArray
 from nearfix.recordings.recording import block_shape
 from nearfix.site.conventions import model_gains, recorded_delays, recorded_gains, to_model
 from nearfix.site.model import Calibration, Site, Station
@@ -153,5 +152,5 @@ def with_calibration(station: Station, calibration: Calibration) -> Station:
 
 def in_view(station: Station, positions: FloatArray) -> NDArray[np.bool_]:
     """Which positions lie on a side that the array hears, and clear of the array itself."""
-    facing = isinstance(station.array, AntennaArray) | (station.pose.ahead(positions) > 0)
+    facing = station.array.all_round | (station.pose.ahead(positions) > 0)
     return np.asarray(facing & (np.linalg.norm(positions - station.position, axis=1) > station.array.aperture))

@@ -8,7 +8,6 @@ from nearfix.fusion.allowances import echo_cells
 from nearfix.fusion.environments import Environment
 from nearfix.fusion.kernels.records import CLOCK, HEIGHT, SETTING, STATION, Records
 from nearfix.measurement import observed_mask
-from nearfix.model.arrays import AntennaArray
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
@@ -37,7 +36,7 @@ def _is_timed(station: Station) -> bool:
 def _hears_walls(site: Site, station: Station) -> bool:
     """A line on one subcarrier has no delay or elevation to tell a direct path by, and reports its weak paths too."""
     array, in_room = station.array, site.environment == "reflective" and site.area is not None
-    is_line = array.dimensions == 1 and not isinstance(array, AntennaArray)
+    is_line = array.dimensions == 1 and not array.all_round
     return in_room and site.dimensions == 2 and is_line and DELAY not in station.radio.observes
 
 
@@ -54,14 +53,14 @@ def pack_stations(site: Site, environment: Environment) -> Records:
             np.cross(pose.hinges, pose.frame[:, None]),
         )
         record.pose_covariance, record.uncertain = station.full_pose_covariance, station.full_pose_covariance.any()
-        record.two_sided = isinstance(station.array, AntennaArray) and station.array.dimensions < 3
+        record.two_sided = station.array.all_round and station.array.dimensions < 3
         record.usable = observed_mask([i for i in radio.observes if not useless.get(i)])
         record.timing_variance = (SPEED_OF_LIGHT * (station.timing_sigma or 0.0)) ** 2
         record.periods, record.delay_resolution = radio.periods, SPEED_OF_LIGHT * radio.resolution[DELAY]
         if site.environment == "reflective" and station.array.dimensions == 1:  # a panel tells such an echo by itself
             record.bounce_m2 = 4 * SURFACE_M * (SURFACE_M + abs(station.position[2] - site.user_height))
         record.beam, record.hears_walls = radio.resolution[COSINE], _hears_walls(site, station)
-        record.pattern = 0.0 if isinstance(station.array, AntennaArray) else environment.pattern
+        record.pattern = 0.0 if station.array.all_round else environment.pattern
         record.inflation = 1 + environment.inflation / echo_cells(radio, extent) ** 0.4
         record.aperture, record.samples = station.array.aperture, math.prod(radio.sample_shape)
     return records

@@ -9,6 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Integral
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,11 +50,49 @@ def direction(cosine: ArrayLike, up_cosine: ArrayLike, behind: ArrayLike = False
     return np.stack(np.broadcast_arrays(u, ahead, v), axis=-1)
 
 
+class Lattice(NamedTuple):
+    """The even rows and columns of a line or a panel. A line has one row, and a `row_spacing` of zero."""
+
+    rows: int
+    columns: int
+    spacing: float
+    row_spacing: float
+
+
 class Array(ABC):
     """What every kind of array offers. Lengths are in metres."""
 
+    kind: ClassVar[Literal["line", "panel", "distributed"]] = "distributed"
+    """What users call it."""
+    all_round: ClassVar[bool] = False
+    """Whether users can be on any side of it, and even among its antennas. Otherwise they are ahead."""
     antennas: int
     wavelength: float
+
+    @property
+    def lattice(self) -> Lattice | None:
+        """The rows and columns, if the antennas are evenly spaced along both."""
+        return None
+
+    @property
+    def grid_shape(self) -> tuple[int, int]:
+        """The (rows, columns) in which the antennas are counted. Without a lattice they are one row."""
+        if self.lattice is None:
+            return 1, self.antennas
+        return self.lattice.rows, self.lattice.columns
+
+    @property
+    def listed_positions(self) -> FloatArray | None:
+        """The antennas' positions as they were given, if the array is described by a list of them."""
+        return None
+
+    def as_uniform_line(self) -> "LinearArray | None":
+        """The array itself, if it is the paper's uniform linear array."""
+        return None
+
+    def with_spacing_scaled(self, factor: float) -> "Array":
+        """The array with its lattice's spacings multiplied by `factor`. Without a lattice it stays as it is."""
+        return self
 
     @property
     @abstractmethod
@@ -110,6 +149,7 @@ class Array(ABC):
 class LinearArray(Array):
     """A uniform linear array along the axis. `spacing` defaults to half a wavelength."""
 
+    kind = "line"
     antennas: int
     wavelength: float
     spacing: float
@@ -117,6 +157,16 @@ class LinearArray(Array):
     def __init__(self, antennas: int, wavelength: float, spacing: float | None = None) -> None:
         _set(self, antennas=_count("antennas", antennas, MIN_ANTENNAS), wavelength=_length("wavelength", wavelength))
         _set(self, spacing=_length("spacing", wavelength / 2 if spacing is None else spacing))
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(1, self.antennas, self.spacing, 0.0)
+
+    def as_uniform_line(self) -> "LinearArray":
+        return self
+
+    def with_spacing_scaled(self, factor: float) -> "LinearArray":
+        return LinearArray(self.antennas, self.wavelength, factor * self.spacing)
 
     @property
     def offsets(self) -> FloatArray:
@@ -154,6 +204,7 @@ class PlanarArray(Array):
     `spacing`, within a row, defaults to half a wavelength, and `row_spacing` to `spacing`.
     """
 
+    kind = "panel"
     rows: int
     columns: int
     wavelength: float
@@ -168,6 +219,13 @@ class PlanarArray(Array):
         _set(self, wavelength=_length("wavelength", wavelength))
         _set(self, spacing=_length("spacing", wavelength / 2 if spacing is None else spacing))
         _set(self, row_spacing=_length("row_spacing", self.spacing if row_spacing is None else row_spacing))
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(self.rows, self.columns, self.spacing, self.row_spacing)
+
+    def with_spacing_scaled(self, factor: float) -> "PlanarArray":
+        return PlanarArray(self.rows, self.columns, self.wavelength, factor * self.spacing, factor * self.row_spacing)
 
     @cached
     def elements(self) -> FloatArray:
@@ -186,6 +244,8 @@ class AntennaArray(Array):
     Paths are reckoned from the antennas' `centre`, on `axes`. Those are the axes of `positions` where the array is
     thinnest towards ahead; otherwise they are turned until it is, and a line of antennas becomes the axis.
     """
+
+    all_round = True
 
     def __init__(self, positions: ArrayLike, wavelength: float) -> None:
         try:
@@ -211,6 +271,10 @@ class AntennaArray(Array):
 
     def __repr__(self) -> str:
         return f"AntennaArray(<{self.antennas} positions>, wavelength={self.wavelength!r})"
+
+    @property
+    def listed_positions(self) -> FloatArray:
+        return self.positions
 
     @cached
     def axes(self) -> FloatArray:

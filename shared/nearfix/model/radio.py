@@ -104,18 +104,19 @@ class Radio:
 
     def as_published(self, algorithm: str) -> LinearArray:
         """The array, if this is the paper's radio; else InputError says that `algorithm` does not cover it."""
+        line = self.array.as_uniform_line()
         extras = {
-            "an array that is not a uniform line": not isinstance(self.array, LinearArray),
+            "an array that is not a uniform line": line is None,
             f"{len(self.offsets)} subcarriers": self.subcarriers is not None,
             "a combiner": self.combiner is not None,
             "plane waves": self.plane_wave,
         }
-        if any(extras.values()) or not isinstance(self.array, LinearArray):
+        if line is None or any(extras.values()):
             raise InputError(
                 f"{algorithm} covers only the paper's radio, a uniform linear array on one subcarrier, but this one "
                 f"has {' and '.join(name for name, present in extras.items() if present)}. Use the default algorithm."
             )
-        return self.array
+        return line
 
     @property
     def _cycles_per_metre(self) -> FloatArray:

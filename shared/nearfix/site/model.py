@@ -7,7 +7,7 @@ import numpy as np
 
 from nearfix.errors import InputError
 from nearfix.estimation.places.echo_map import EchoMap
-from nearfix.model.arrays import Array, PlanarArray
+from nearfix.model.arrays import Array
 from nearfix.model.geometry import POSE_TERMS, Pose
 from nearfix.model.radio import Radio
 from nearfix.properties import cached
@@ -106,10 +106,10 @@ class Station:
     @property
     def panel_axes(self) -> tuple[tuple[str, int], ...]:
         """The two axes, with their lengths, that a panel's recorded antennas unfold into; else empty."""
-        array = self.array
-        if not isinstance(array, PlanarArray) or array.rows == 1 or self.snapshot_shape[0] != array.antennas:
+        rows, columns = self.array.grid_shape
+        if rows == 1 or self.snapshot_shape[0] != self.array.antennas:
             return ()
-        axes = (("rows", array.rows), ("columns", array.columns))
+        axes = (("rows", rows), ("columns", columns))
         return axes[::-1] if self.antenna_order in ("columns_from_bottom", "columns_from_top") else axes
 
     @cached

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from nearfix.model.arrays import Array, PlanarArray
+from nearfix.model.arrays import Array
 from nearfix.types import FloatArray, IntArray
 
 AntennaOrder = Literal["rows_from_bottom", "rows_from_top", "columns_from_bottom", "columns_from_top"]
@@ -18,7 +18,7 @@ SampleForm = Literal["cartesian", "magnitude_radians", "magnitude_degrees"]
 def antenna_places(array: Array, order: AntennaOrder | tuple[int, ...], reverse: bool) -> IntArray:
     """For each recorded antenna, its number in the array, shape (antennas,)."""
     if isinstance(order, str):
-        grid = np.arange(array.antennas).reshape(array.rows if isinstance(array, PlanarArray) else 1, -1)
+        grid = np.arange(array.antennas).reshape(array.grid_shape)
         grid = grid[::-1] if order.endswith("top") else grid
         places = grid.ravel("F" if order.startswith("columns") else "C")
     else:

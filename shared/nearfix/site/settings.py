@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.model.arrays import AntennaArray, LinearArray, PlanarArray
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.model.radio import grid_step
 from nearfix.site.model import Site, Station
@@ -121,19 +120,17 @@ def _geometry(station: Station) -> Settings:
         "tilt_deg": _degrees(station.tilt) or None,
         "roll_deg": _degrees(station.roll) or None,
     }
-    if isinstance(array, AntennaArray):
-        if station.position == tuple(array.centre) and not (station.rotation or station.tilt or station.roll):
-            return {"antenna_positions_m": array.positions}
-        return pose | {"antenna_offsets_m": array.positions}
-    if isinstance(array, PlanarArray):
-        return pose | {
-            "antennas": (array.rows, array.columns),
-            "spacing_m": _unless(array.wavelength / 2, array.spacing),
-            "row_spacing_m": _unless(array.spacing, array.row_spacing),
-        }
-    if isinstance(array, LinearArray):
-        return pose | {"antennas": array.antennas, "spacing_m": _unless(array.wavelength / 2, array.spacing)}
-    raise InputError(f"A site file cannot hold the {type(array).__name__} of station {station.id}.")
+    if (positions := array.listed_positions) is not None:
+        if station.position == tuple(positions.mean(axis=0)) and not (station.rotation or station.tilt or station.roll):
+            return {"antenna_positions_m": positions}
+        return pose | {"antenna_offsets_m": positions}
+    if (lattice := array.lattice) is None:
+        raise InputError(f"A site file cannot hold the {type(array).__name__} of station {station.id}.")
+    spacing = _unless(array.wavelength / 2, lattice.spacing)
+    if array.kind == "line":
+        return pose | {"antennas": array.antennas, "spacing_m": spacing}
+    row_spacing = _unless(lattice.spacing, lattice.row_spacing)
+    return pose | {"antennas": array.grid_shape, "spacing_m": spacing, "row_spacing_m": row_spacing}
 
 
 def _band(offsets: tuple[float, ...] | None) -> Settings:

@@ -11,7 +11,7 @@ import numpy as np
 
 from nearfix.errors import InputError
 from nearfix.messages.limits import MAX_ANTENNAS, MAX_SAMPLES, MAX_SUBCARRIERS
-from nearfix.model.arrays import MIN_ANTENNAS, AntennaArray, Array, PlanarArray
+from nearfix.model.arrays import MIN_ANTENNAS, Array
 from nearfix.site.orders import AntennaOrder, Measures, PolarizationOrder, SampleForm, SubcarrierOrder
 from nearfix.support.text import listing, quoted
 
@@ -102,7 +102,7 @@ def _check_antennas(station: Station) -> None:
         _set(station, antenna_order=order)
         return
     _choice("antenna_order", station.antenna_order, get_args(AntennaOrder))
-    if station.antenna_order != "rows_from_bottom" and not isinstance(station.array, PlanarArray):
+    if station.antenna_order != "rows_from_bottom" and station.array.kind != "panel":
         raise InputError(f'antenna_order is "{station.antenna_order}", which needs a panel of rows and columns.')
 
 
@@ -141,7 +141,7 @@ def _check_measures(station: Station) -> None:
                 'measures is "paths", but the calibration has an echo map, so it was learnt for places. '
                 'Write measures = "places", or remove the calibration and run `nearfix calibrate` again.'
             )
-    elif not isinstance(station.array, AntennaArray):
+    elif not station.array.all_round:
         raise InputError(
             'measures is "places", but a line or a panel measures paths. '
             "Remove measures, or list the antennas in antenna_positions_m."

@@ -119,7 +119,7 @@ def draw_setup(kind: str, environment: Environment, seed: int, room: int, hidden
     )
     estimator, trials, snr_db = _estimator(site.stations[0]), [], rng.uniform(10, 20)
     heard_by = site
-    if isinstance(line := site.stations[0].array, LinearArray) and room % 4:
+    if (line := site.stations[0].array.as_uniform_line()) and room % 4:
         # A simulated line hears alike from all sides. Most real ones have the pattern of a panel with one row.
         facing = PlanarArray(1, line.antennas, line.wavelength)
         heard_by = replace(site, stations=tuple(replace(station, array=facing) for station in site.stations))

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nearfix.model.arrays import LinearArray
 from nearfix.site.conventions import model_delays, model_gains, to_recorded, to_samples
 from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray
@@ -120,7 +119,7 @@ class Scene(ABC):
 
 def direct_gains(station: Station, user: FloatArray) -> FloatArray:
     """Free-space loss at each antenna. Along a line it is that of the centre, as in the paper."""
-    if isinstance(station.array, LinearArray):
+    if station.array.kind == "line":
         return np.full(station.array.antennas, free_space_gain(station, np.linalg.norm(user - station.position)))
     return free_space_gain(station, np.linalg.norm(user - station.antenna_positions, axis=1))
 

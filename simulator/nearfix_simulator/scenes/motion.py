@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
-from nearfix.model.arrays import AntennaArray
 from nearfix.site.model import Area, Site
 from nearfix.types import FloatArray
 from nearfix_simulator.scenes.base import BoolArray, Scene
@@ -23,7 +22,7 @@ def user_area(site: Site) -> Area:
     """The site's area or, if it gives none, a box that spans the stations and the ground in front of them."""
     if site.area is not None:
         return site.area
-    spread = [s.antenna_positions[:, :2] for s in site.stations if isinstance(s.array, AntennaArray)]
+    spread = [s.antenna_positions[:, :2] for s in site.stations if s.array.all_round]
     if spread and np.ptp(corners := np.concatenate(spread), axis=0).min() > _SMALLEST_ROOM:
         reach = 0.0
     else:
@@ -44,7 +43,7 @@ def walkable(site: Site, scene: Scene, points: FloatArray) -> BoolArray:
     allowed = np.all((points > lower + margin) & (points < upper - margin), axis=-1) & scene.is_free(points, margin)
     low, high = site.height_range or (site.user_height, site.user_height)
     for station in site.stations:
-        if isinstance(station.array, AntennaArray):
+        if station.array.all_round:
             places = station.antenna_positions
             in_the_way = places[(places[:, 2] > low - margin) & (places[:, 2] < high + margin), :2]
             allowed &= np.all(np.linalg.norm(points[..., None, :] - in_the_way, axis=-1) > margin, axis=-1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nearfix.model.arrays import NEAREST_APERTURES, LinearArray
+from nearfix.model.arrays import NEAREST_APERTURES
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 from nearfix_simulator.scenes.base import Scene, direct_gains
@@ -38,7 +38,7 @@ class OpenScene(Scene):
         layout = rng
         if self.layout_seed is not None:
             layout = np.random.default_rng([self.layout_seed, zlib.crc32(station.id.encode())])
-        is_line = isinstance(array, LinearArray)
+        is_line = array.kind == "line"
         nearest = NEAREST_APERTURES * array.aperture
         furthest = max(array.rayleigh_distance, nearest if is_line else _FURTHEST_APERTURES * array.aperture)
         angles, ranges = layout.uniform(0, np.pi, count), layout.uniform(nearest, furthest, count)

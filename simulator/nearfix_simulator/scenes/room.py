@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.model.arrays import AntennaArray, Array, LinearArray, PlanarArray
+from nearfix.model.arrays import Array
 from nearfix.site.model import Site
 from nearfix.types import FloatArray, IntArray
 from nearfix_simulator.scenes.base import BoolArray, Scene
@@ -86,10 +86,13 @@ class Room(Scene):
             count = min(wanted, antennas)
             return np.arange(count) * (antennas - 1) // max(count - 1, 1)
 
-        if isinstance(array, PlanarArray):
-            grid = (spread(array.rows)[:, None] * array.columns + spread(array.columns)).ravel()
-            return grid[::2] if len(grid) == 9 else grid  # of three by three, the corners and the middle
-        return spread(array.antennas) if isinstance(array, LinearArray) else np.arange(array.antennas)
+        if array.lattice is None:
+            return np.arange(array.antennas)
+        rows, columns = array.grid_shape
+        grid = (spread(rows)[:, None] * columns + spread(columns)).ravel()
+        if array.kind == "panel" and len(grid) == 9:
+            return grid[::2]  # of three by three, the corners and the middle
+        return grid
 
     def _waves(self, site: Site, antennas: list[FloatArray], probes: list[FloatArray], routes: Routes) -> list[Waves]:
         """The routes that reach each station. The direct one is always among them, if only with gains of zero."""
@@ -106,7 +109,7 @@ class Room(Scene):
             heard, seen, reflection = routes[own], seen[own], reflection[own]
             sources = heard.images[:, -1]
             gains = free_space_gain(station, np.linalg.norm(sources[:, None] - places, axis=-1))
-            if isinstance(station.array, LinearArray | PlanarArray):
+            if station.array.lattice is not None:
                 count = seen.shape[1]
                 middle = np.where(seen, np.abs(np.arange(count) - count // 2), count).argmin(axis=1)
                 reflection = reflection[np.arange(len(seen)), middle, None]
@@ -157,7 +160,7 @@ def random_room(site: Site, rng: np.random.Generator, obstacles: int | None = No
     """
     area = np.array(user_area(site))
     antennas = np.concatenate([station.antenna_positions for station in site.stations])
-    distributed = np.concatenate([[isinstance(s.array, AntennaArray)] * s.array.antennas for s in site.stations])
+    distributed = np.concatenate([[s.array.all_round] * s.array.antennas for s in site.stations])
     plan = np.concatenate([area, antennas[:, :2]])
     heights = np.append(antennas[:, 2], site.height_range or site.user_height)
     from_the_floor = heights.min() >= 0 and min(antennas[:, 2].min(), site.user_height) >= 0.3

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfix.model.arrays import PlanarArray
 from nearfix.model.coordinates import DELAY, SPEED_OF_LIGHT
 from nearfix.model.radio import Radio
 from nearfix.site.model import Station
@@ -34,7 +33,7 @@ def free_space_gain(station: Station, length: ArrayLike) -> FloatArray:
 
 def pattern(station: Station, sources: FloatArray) -> FloatArray:
     """An antenna's amplitude toward each source (..., 3): √cos of the angle from ahead in a panel, else 1."""
-    if not isinstance(station.array, PlanarArray):
+    if station.array.kind != "panel":
         return np.ones(sources.shape[:-1])
     return np.sqrt(np.maximum(station.pose.ahead(sources), _BACK_LOBE**2))
 

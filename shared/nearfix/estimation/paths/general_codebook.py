@@ -9,7 +9,7 @@ from nearfix.errors import InputError
 from nearfix.estimation.paths.kernels.beams import FreeBeams, PanelBeams
 from nearfix.estimation.paths.kernels.general_search import GeneralCodebook
 from nearfix.estimation.paths.line_codebook import bit_reversal, twiddles
-from nearfix.model.arrays import NEAREST_APERTURES, LinearArray, PlanarArray
+from nearfix.model.arrays import NEAREST_APERTURES, Array, Lattice
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT, UP_COSINE
 from nearfix.model.radio import Radio
 from nearfix.numerics.lanes import WIDTH
@@ -29,9 +29,9 @@ def build_general_codebook(radio: Radio, weights: FloatArray) -> GeneralCodebook
     array, rings = radio.array, _rings(radio)
     centres = _sector_centres(radio)
     beams: PanelBeams | FreeBeams
-    if isinstance(array, LinearArray | PlanarArray):
+    if array.lattice is not None:
         beams, directions, inside = _panel_grid(radio, array, rings, centres)
-        drifts = _drifts(array, directions)
+        drifts = _drifts(array, array.lattice, directions)
     else:
         beams, directions, inside = _free_grid(radio, rings, centres)
         drifts = np.zeros((*directions.shape[:2], 2))
@@ -73,11 +73,10 @@ def _fft_size(count: int) -> int:
 
 
 def _panel_grid(
-    radio: Radio, array: LinearArray | PlanarArray, rings: FloatArray, centres: FloatArray
+    radio: Radio, array: Array, rings: FloatArray, centres: FloatArray
 ) -> tuple[PanelBeams, FloatArray, FloatArray]:
     """The beams, each sector's directions, and which of them lie inside it."""
-    rows = array.rows if isinstance(array, PlanarArray) else 1
-    columns = array.antennas // rows
+    rows, columns = array.grid_shape
     height, width = _fft_size(rows), _fft_size(columns)
     chirps = np.exp(0.5j * array.wavenumber * np.outer(rings, np.sum(array.elements**2, axis=1)))
     beams = PanelBeams(rows, columns, height, width, chirps.astype(np.complex64), twiddles(max(height, width)))
@@ -95,7 +94,7 @@ def _panel_grid(
     return beams, np.stack([u, v, np.ones_like(u), curving], axis=-1), inside.astype(np.float64)
 
 
-def _drifts(array: LinearArray | PlanarArray, directions: FloatArray) -> FloatArray:
+def _drifts(array: Array, lattice: Lattice, directions: FloatArray) -> FloatArray:
     """The least-squares slopes along x and z of a path's cubic term, (p·d)·(|p|² − (p·d)²) / 2r², times r².
 
     They are zero where grating lobes share a cell, since each lobe would have its own.
@@ -103,7 +102,7 @@ def _drifts(array: LinearArray | PlanarArray, directions: FloatArray) -> FloatAr
     squares, cosines = array.elements[:, ::2] ** 2, directions[..., :2]
     second, fourth = squares.mean(axis=0), (squares**2).mean(axis=0)
     own, across = fourth / np.maximum(second, 1e-300) * (1 - cosines**2), second * (1 - 3 * cosines**2)
-    widest = max(array.spacing, array.row_spacing if isinstance(array, PlanarArray) else 0)
+    widest = max(lattice.spacing, lattice.row_spacing)
     return np.ascontiguousarray(cosines * (own + across[..., ::-1]) / 2 * (widest < 0.6 * array.wavelength))
 
 

@@ -13,7 +13,6 @@ from nearfix.estimation.paths.kernels.line import LineRadio
 from nearfix.estimation.paths.kernels.pursuit import Codebook
 from nearfix.estimation.paths.kernels.signals import KernelRadio
 from nearfix.estimation.paths.line_codebook import CLOSE_APERTURES, build_line_codebook
-from nearfix.model.arrays import LinearArray
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.model.radio import Radio
 from nearfix.numerics.lanes import WIDTH
@@ -35,12 +34,11 @@ class Prepared(NamedTuple):
 
 def prepare(radio: Radio, weights: FloatArray, *, general: bool = False) -> Prepared:
     """`weights`, shape (antennas,), are the antennas' amplitudes. `general` forgoes the special case of a line."""
-    array = radio.array
     special = radio.subcarriers is None and radio.combiner is None and not radio.plane_wave and not general
-    if special and isinstance(array, LinearArray):
-        book = build_line_codebook(array, weights)
+    if special and (line := radio.array.as_uniform_line()):
+        book = build_line_codebook(line, weights)
         space = _space(radio, book, (RINGS - 1) * book.levels["ring_step"][0], 1e-13)
-        return Prepared(LineRadio(array.offsets, weights, array.wavenumber), book, space)
+        return Prepared(LineRadio(line.offsets, weights, line.wavenumber), book, space)
     grid = build_general_codebook(radio, weights)
     return Prepared(_general_radio(radio, weights), grid, _space(radio, grid, grid.rings[-1], 1e-9))
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.model.arrays import AntennaArray
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 
@@ -34,8 +33,7 @@ def measures_position(site: Site, station: Station) -> bool:
     """
     if station.measures is not None:
         return station.measures == "places"
-    array = station.array
-    if not isinstance(array, AntennaArray) or station.plane_wave:
+    if not station.array.all_round or station.plane_wave:
         return False
     if station.calibration is not None and station.calibration.echo_map is not None:
         return True
