@@ -131,7 +131,7 @@ PLANE = Slip(
     "wavefront",
     "plane_wave",
     "the samples seem to be plane waves, with no curvature, as far-field simulators make them",
-    lambda s: replace(s, plane_wave=True),
+    lambda s: replace(s, plane_wave=True, measures=None),
     lambda s: not s.plane_wave and _shape(s)[1] >= 12,
 )
 NUMBERINGS = tuple(_numbering(*form) for form in product((False, True), (1, -1), (1, -1)))[1:]
