@@ -19,6 +19,7 @@ from .locator import Locator as Locator
 from .messages.replies import ChannelMessage as ChannelMessage
 from .messages.replies import FixMessage as FixMessage
 from .messages.snapshots import Snapshot as Snapshot
+from .messages.tracks import TrackMessage as TrackMessage
 from .model.arrays import AntennaArray as AntennaArray
 from .model.arrays import LinearArray as LinearArray
 from .model.arrays import PlanarArray as PlanarArray
@@ -30,7 +31,6 @@ from .site.file import load_site as load_site
 from .site.file import save_site as save_site
 from .site.model import Site as Site
 from .site.model import Station as Station
-from .tracking.messages import TrackMessage as TrackMessage
 from .tracking.results import Track as Track
 from .tracking.results import TrackState as TrackState
 from .tracking.tracker import Tracker as Tracker

@@ -17,7 +17,7 @@ from nearfix.messages.fields import Receipt
 from nearfix.messages.limits import MAX_PAGE, MAX_WAIT_SECONDS
 from nearfix.messages.replies import ChannelMessage, FixMessage, FixPage, SiteDescription, Stage
 from nearfix.messages.snapshots import Snapshot
-from nearfix.tracking.messages import TrackMessage, TrackPage
+from nearfix.messages.tracks import TrackMessage, TrackPage
 
 __all__ = [
     "FusionClient",

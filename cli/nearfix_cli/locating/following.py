@@ -12,8 +12,8 @@ from nearfix.errors import InputError
 from nearfix.fusion.results import Fix
 from nearfix.recordings import Recording
 from nearfix.site.model import Site
+from nearfix.timing import as_seconds
 from nearfix.tracking.results import Track
-from nearfix.tracking.times import checked_times
 from nearfix.types import FloatArray
 from nearfix_cli.locating.rows import Row
 from nearfix_cli.locating.tally import Scores, known_errors
@@ -34,7 +34,7 @@ def epoch_times(site: Site, recording: Recording, needed_by: str | None) -> Floa
             '"times", in seconds, or state the epoch period: --epoch-period 0.1, or epoch_period_s in the site file.'
         )
     try:
-        return checked_times(times)
+        return as_seconds(times)
     except InputError as error:
         raise InputError(f"{recording.files[0]}: {error}") from None
 

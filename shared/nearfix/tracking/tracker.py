@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from nearfix.errors import InputError
 from nearfix.fusion.results import Fix
 from nearfix.site.model import Site
+from nearfix.timing import as_seconds
 from nearfix.tracking import passes
 from nearfix.tracking.packing import model_of, pack_fixes
 from nearfix.tracking.records import Model, Records
 from nearfix.tracking.results import Track, TrackState
-from nearfix.tracking.times import checked_times
 
 
 class Tracker:
@@ -46,7 +46,7 @@ class Tracker:
 
     def _step(self, fix: Fix | None, time: float) -> tuple[TrackState, passes.Belief]:
         epochs, candidates = pack_fixes(self._model, [fix])
-        epochs["time"] = times = checked_times([time])
+        epochs["time"] = times = as_seconds([time])
         if self._belief and times[0] < self._belief.time:
             raise InputError(
                 f"The time is {time} s, but the track has reached {self._belief.time} s. "
@@ -60,7 +60,7 @@ class Tracker:
     ) -> Track:
         if times is None and self._period is None:
             raise InputError("A track needs time. Pass the times of the fixes, or set epoch_period_s in the site file.")
-        seconds = None if times is None else checked_times(times)
+        seconds = None if times is None else as_seconds(times)
         epochs, candidates = pack_fixes(self._model, fixes)
         if seconds is None:
             seconds = np.arange(len(epochs), dtype=np.float64) * (self._period or 0.0)

@@ -6,8 +6,8 @@ from fastapi import FastAPI, Query, Response
 from fastapi.responses import JSONResponse
 
 from nearfix.messages.limits import MAX_EPOCH, MAX_PAGE, MIN_EPOCH
-from nearfix.tracking.messages import TrackMessage, TrackPage
-from nearfix.tracking.times import LATEST_TIME
+from nearfix.messages.tracks import TrackMessage, TrackPage
+from nearfix.timing import LATEST_TIME
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.parameters import UserInPath
 from nearfix_services.fusion.tracks.formats import FormatInQuery, formatted

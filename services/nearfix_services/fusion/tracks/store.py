@@ -10,11 +10,11 @@ import sqlalchemy as sa
 
 from nearfix.messages.limits import MAX_EPOCH
 from nearfix.site.model import Site
+from nearfix.timing import LATEST_TIME
 from nearfix.tracking import passes
 from nearfix.tracking.packing import model_of, pack_fixes
 from nearfix.tracking.records import STATE
 from nearfix.tracking.results import Track
-from nearfix.tracking.times import LATEST_TIME
 from nearfix_services.common.database import Database
 from nearfix_services.common.session import Session
 from nearfix_services.fusion.tables import stream
