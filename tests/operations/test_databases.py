@@ -6,7 +6,7 @@ import sqlite3
 import pytest
 
 from nearfix import InputError
-from nearfix_services.common.database import SqliteDatabase
+from nearfix_services.common.sqlite import SqliteDatabase
 from nearfix_services.fusion.service import open_database
 from nearfix_services.fusion.settings import FusionSettings
 from nearfix_simulator.sites import paper_site

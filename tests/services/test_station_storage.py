@@ -18,8 +18,9 @@ from nearfix import InputError, Locator, Snapshot, load_site
 from nearfix.fusion.fusion import Fusion
 from nearfix.messages.reports import StationPrior, read_report
 from nearfix.receiver import Receiver
-from nearfix_services.common.database import SqliteDatabase, StorageError
+from nearfix_services.common.database import StorageError
 from nearfix_services.common.migrations import VERSION_TABLE
+from nearfix_services.common.sqlite import SqliteDatabase
 from nearfix_services.fusion.solver import Received, Solver
 from nearfix_services.station import tables
 from nearfix_services.station.estimation import MAX_ATTEMPTS, Estimation

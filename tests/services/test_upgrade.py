@@ -17,8 +17,9 @@ from nearfix import Locator
 from nearfix.fusion.fusion import Fusion
 from nearfix.measurement import to_prior
 from nearfix.receiver import Receiver
-from nearfix_services.common.database import PostgresDatabase, SqliteDatabase
 from nearfix_services.common.migrations import migrate
+from nearfix_services.common.postgres import PostgresDatabase
+from nearfix_services.common.sqlite import SqliteDatabase
 from nearfix_services.station.packing import unpack
 from nearfix_services.station.store import StationStore
 from tests.services.support import PAIR as SITE

@@ -16,8 +16,9 @@ import sqlalchemy as sa
 
 from nearfix.errors import InputError
 from nearfix.support.output import check_outputs, replacing
-from nearfix_services.common.database import PostgresDatabase, claim, require_sqlite
 from nearfix_services.common.migrations import VERSION_TABLE
+from nearfix_services.common.postgres import PostgresDatabase
+from nearfix_services.common.sqlite import claim, require_sqlite
 
 _SERVICES = "station", "fusion"
 """Each keeps its data in NAME.sqlite, and the versions of its schema begin with its name."""

@@ -8,28 +8,22 @@ import sqlalchemy as sa
 
 Key = tuple[str, int]
 """(user, epoch)"""
+_LONGEST_LIST = 2000
+"""Databases limit the number of values in one statement."""
 
 
-def in_span(table: sa.Table) -> sa.ColumnElement[bool]:
-    """The condition that takes its values from one of `spans`."""
-    return (table.c.user == sa.bindparam("name")) & in_range(table.c.epoch)
+def in_keys(table: sa.Table) -> sa.ColumnElement[bool]:
+    """The condition that takes its values from one item of `by_user`."""
+    return (table.c.user == sa.bindparam("name")) & table.c.epoch.in_(sa.bindparam("epochs"))
 
 
-def in_range(column: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
-    """The condition that takes its values from one of `ranges`."""
-    return column.between(sa.bindparam("first"), sa.bindparam("last"))
-
-
-def spans(keys: Iterable[Key]) -> list[dict[str, Any]]:
-    """Exactly these keys, in order, as runs of one user's consecutive epochs."""
-    by_user: dict[str, list[int]] = defaultdict(list)
-    for user, epoch in keys:
-        by_user[user].append(epoch)
-    return [{"name": user, **each} for user in sorted(by_user) for each in ranges(by_user[user])]
-
-
-def ranges(numbers: Iterable[int]) -> list[dict[str, Any]]:
-    """Exactly these numbers, in order, as runs of consecutive ones."""
-    known = set(numbers)
-    firsts, lasts = (sorted([number for number in known if number + step not in known]) for step in (-1, 1))
-    return [{"first": first, "last": last} for first, last in zip(firsts, lasts, strict=True)]
+def by_user(keys: Iterable[Key]) -> list[dict[str, Any]]:
+    """Exactly these keys, as lists of one user's epochs."""
+    epochs: dict[str, list[int]] = defaultdict(list)
+    for user, epoch in dict.fromkeys(keys):
+        epochs[user].append(epoch)
+    return [
+        {"name": user, "epochs": own[first : first + _LONGEST_LIST]}
+        for user, own in epochs.items()
+        for first in range(0, len(own), _LONGEST_LIST)
+    ]

@@ -17,7 +17,6 @@ from nearfix.messages.version1 import prior_as_json
 from nearfix.site.model import Site
 from nearfix.types import Algorithm
 from nearfix_services.common.database import Database
-from nearfix_services.common.keys import in_range, ranges
 from nearfix_services.common.metrics import SECONDS
 from nearfix_services.common.session import Row, Session
 from nearfix_services.common.worker import Worker
@@ -52,18 +51,17 @@ _DUE = (
 )
 _NEXT_DUE = sa.select(sa.func.min(epochs.c.due_at)).where(epochs.c.due_at > sa.bindparam("now"))
 _REPORTS = sa.select(*reports.c["epoch_id", "station", "site", "packed", "body"]).where(
-    in_range(reports.c.epoch_id), ~reports.c.stale
+    reports.c.epoch_id.in_(sa.bindparam("rows")), ~reports.c.stale
 )
 _SETTLE = (
     epochs.update()
-    .where(in_range(epochs.c.id))
+    .where(epochs.c.id.in_(sa.bindparam("rows")))
     .values(revision=epochs.c.revision + 1, due_at=sa.null(), withdrawn=sa.false())
 )
 _USED = sa.bindparam("used", type_=sa.BigInteger)
 _LAST_USED = sa.case((stream.c.last_event < _USED, _USED), else_=stream.c.last_event)
 _TAKE_EVENTS = stream.update().values(last_event=_LAST_USED + sa.bindparam("count")).returning(stream.c.last_event)
 _ADD_FIX, _ADD_PRIOR = fixes.insert(), priors.insert()
-_OF_FIX = "event", "epoch_id", "revision", "body", "made_at", "measurements"
 
 
 class Fused(NamedTuple):
@@ -112,7 +110,7 @@ class Fuser:
         now = time.time()
         with self._database.write() as session:
             due = session.run(_DUE, now=now, limit=self._batch)
-            solved = self._solve(session, due)
+            solved = self._solve(session, due) if due else []
             premature = not self._tracking and any(fused.solution.time_s is not None for fused in solved)
             events = self._save(session, solved) if solved and not premature else []
             next_due: float | None = session.value(_NEXT_DUE, now=now)
@@ -137,7 +135,7 @@ class Fuser:
     def _solve(self, session: Session, due: list[Row]) -> list[Fused]:
         keys = {row: (user, epoch) for row, user, epoch, _ in due}
         received: dict[int, dict[str, Received]] = defaultdict(dict)
-        for row, station, site, packed, body in session.run_each(_REPORTS, ranges(keys)):
+        for row, station, site, packed, body in session.run(_REPORTS, rows=list(keys)):
             if station in self.sites.fingerprints:
                 differences = self.sites.differences(session, station, site)
                 received[row][station] = Received(stored_report(*keys[row], packed, body), site is None, differences)
@@ -155,12 +153,13 @@ class Fuser:
         events, fix_rows, timed, highest = [], [], [], dict[str, int]()
         for event, (row, user, epoch, revision, _, solution) in enumerate(solved, first):
             events.append(Event(event, user, epoch, now, solution.body, solution.measurements))
-            fix_rows.append((event, row, revision, solution.body, now, solution.measurements))
+            content = {"body": solution.body, "measurements": solution.measurements}
+            fix_rows.append({"event": event, "epoch_id": row, "revision": revision, "made_at": now, **content})
             highest[user] = max(highest.get(user, epoch), epoch)
             if solution.time_s is not None:
                 timed.append(TimedFix(event, user, epoch, solution.time_s, solution.received_at, solution.fix))
-        session.run_each(_SETTLE, [each | {"fused_at": now} for each in ranges([fused.row for fused in solved])])
-        session.run_rows(_ADD_FIX, _OF_FIX, fix_rows)
+        session.run(_SETTLE, rows=[fused.row for fused in solved], fused_at=now)
+        session.run_each(_ADD_FIX, fix_rows)
         session.run_each(
             _ADD_PRIOR, [row | {"replica": self._replica, "created_at": now} for row in _prior_rows(solved, first)]
         )

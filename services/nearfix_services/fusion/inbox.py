@@ -10,31 +10,31 @@ import sqlalchemy as sa
 from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import StationReport
 from nearfix_services.common.agreement import fingerprint
-from nearfix_services.common.database import Database, SqliteDatabase
+from nearfix_services.common.database import Database
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.group_commit import Outcome
-from nearfix_services.common.keys import Key, in_range, in_span, ranges, spans
-from nearfix_services.common.session import Row, Session
-from nearfix_services.fusion.runs import CURRENT_REPORTS, OnWithdrawal, reconcile
+from nearfix_services.common.keys import Key
+from nearfix_services.common.session import Session
+from nearfix_services.fusion.runs import CURRENT_REPORTS, OnWithdrawal, is_repeat, reconcile
+from nearfix_services.fusion.stored import stored_report
 from nearfix_services.fusion.tables import epochs, priors, reports, sites
 
 _COUNT_DUE = sa.select(sa.func.count()).where(epochs.c.due_at >= 0)
 _COUNT_PRIORS = sa.select(priors.c.station, sa.func.sum(priors.c["count"])).group_by(priors.c.station)
-_STATES = sa.select(
-    *epochs.c["user", "epoch", "id", "run_since"],
-    sa.exists().where(reports.c.epoch_id == epochs.c.id, reports.c.station == sa.bindparam("station")),
-).where(in_span(epochs))
+_ROWS = sa.bindparam("rows", type_=sa.BigInteger)
+_STORED = sa.select(*reports.c["epoch_id", "packed", "body"]).where(
+    reports.c.epoch_id.in_(_ROWS), reports.c.station == sa.bindparam("name")
+)
 _ADD_REPORT = reports.insert().values(body=sa.literal_column("''"))
-_OF_REPORT = "epoch_id", "station", "stale", "received_at", "site", "packed"
 _RECOUNT_SECONDS = 0.5
 
 
 def _counting(count: sa.ColumnElement[int]) -> sa.Update:
-    """Sets the count of reports in a range of epochs, and brings forward the time that they are due."""
+    """Sets the count of reports in some epochs, and brings forward the time that they are due."""
     now, deadline = sa.bindparam("now", type_=sa.Double), sa.bindparam("deadline", type_=sa.Double)
     latest = sa.case((count >= sa.bindparam("stations", type_=sa.Integer), now), else_=deadline)
     due_at = sa.case((epochs.c.due_at < latest, epochs.c.due_at), else_=latest)
-    return epochs.update().where(in_range(epochs.c.id)).values(reports=count, due_at=due_at).returning(epochs.c.due_at)
+    return epochs.update().where(epochs.c.id.in_(_ROWS)).values(reports=count, due_at=due_at).returning(epochs.c.due_at)
 
 
 _COUNT_ONE_MORE, _COUNT_ANEW = _counting(epochs.c.reports + 1), _counting(CURRENT_REPORTS)
@@ -76,13 +76,13 @@ class Inbox:
         self._database, self._stations, self._deadline, self._on_due = database, stations, deadline, on_due
         self._max_queue, self._on_withdrawal = max_queue, on_withdrawal
         self._depths, self._counted_at = Depths(0, {}), -math.inf
-        # The update changes nothing, but it locks a row that exists. In SQLite the transaction already holds them all.
-        self._shared, zero = not isinstance(database, SqliteDatabase), sa.literal_column("0", sa.Integer)
-        insert, unchanged = database.insert(epochs).values(reports=zero, revision=zero), {"reports": epochs.c.reports}
+        # Adds the rows that are missing. The update changes nothing, but it locks and returns a row that exists.
+        zero = sa.literal_column("0", sa.Integer)
         self._lock_epochs = (
-            insert.on_conflict_do_update(index_elements=["user", "epoch"], set_=unchanged)
-            if self._shared
-            else insert.on_conflict_do_nothing()
+            database.insert(epochs)
+            .values(reports=zero, revision=zero)
+            .on_conflict_do_update(index_elements=["user", "epoch"], set_={"revision": epochs.c.revision})
+            .returning(*epochs.c["user", "epoch", "id", "run_since"])
         )
         self._add_site = database.insert(sites).on_conflict_do_nothing()
 
@@ -112,45 +112,50 @@ class Inbox:
         """How many reports of each delivery were repeats, and the earliest time that an epoch is due for the rest."""
         prints = {d.site: fingerprint(d.site) for d in deliveries if d.site is not None}
         # Replicas lock in one order, so they cannot deadlock.
-        session.run_rows(self._add_site, ("fingerprint", "description"), sorted((p, s) for s, p in prints.items()))
-        if self._shared:
-            keys = {report[:2] for delivery in deliveries for report, _ in delivery.reports}
-            session.run_rows(self._lock_epochs, ("user", "epoch"), sorted(keys))
-        earliest, again = math.inf, list[tuple[int, StationReport, Row]]()
+        described = sorted((key, description) for description, key in prints.items())
+        session.run_each(self._add_site, [{"fingerprint": key, "description": text} for key, text in described])
+        locked = self._lock(session, {report[:2] for delivery in deliveries for report, _ in delivery.reports})
+        earliest, duplicates = math.inf, [0] * len(deliveries)
+        differing: list[tuple[int, int, StationReport, dict[str, object]]] = []
+        contested: set[tuple[int, str]] = set()
         for index, (station, batch, description) in enumerate(deliveries):
-            site, new = None if description is None else prints[description], {}
-            states = self._states(session, station, {report[:2] for report, _ in batch})
+            site = None if description is None else prints[description]
+            found = session.run(_STORED, name=station, rows=[locked[report[:2]][0] for report, _ in batch])
+            stored = {row: (packed, body) for row, packed, body in found}
+            new, current = [], []
             for report, packed in batch:
-                row, run_since, known = states[report[:2]]
-                stale = run_since is not None and report.received_at < run_since
-                values = row, station, stale, report.received_at, site, packed
-                if known or row in new:
-                    again.append((index, report, values))
+                row, run_since = locked[report[:2]]
+                columns: dict[str, object] = {"received_at": report.received_at, "site": site, "packed": packed}
+                if row not in stored:
+                    stale = run_since is not None and report.received_at < run_since
+                    new.append({"epoch_id": row, "station": station, "stale": stale, **columns})
+                    stored[row] = packed, ""
+                    if not stale:
+                        current.append(row)
+                elif (row, station) not in contested and is_repeat(report, stored_report(*report[:2], *stored[row])):
+                    duplicates[index] += 1
                 else:
-                    new[row] = values
-            session.run_rows(_ADD_REPORT, _OF_REPORT, list(new.values()))
-            current = [row for row, _, stale, *_ in new.values() if not stale]
+                    contested.add((row, station))
+                    differing.append((index, row, report, columns))
+            session.run_each(_ADD_REPORT, new)
             earliest = min(earliest, self._schedule(session, _COUNT_ONE_MORE, current))
-        duplicates = [0] * len(deliveries)
-        for index, report, (row, station, _, received_at, site, packed) in again:
-            columns = {"received_at": received_at, "site": site, "packed": packed}
-            if reconcile(session, row, station, report, columns, self._deadline, self._on_withdrawal):
+        # These come last, since a new run must find all of its reports stored.
+        for index, row, report, columns in differing:
+            if reconcile(session, row, deliveries[index].station, report, columns, self._deadline, self._on_withdrawal):
                 earliest = min(earliest, self._schedule(session, _COUNT_ANEW, [row]))
             else:
                 duplicates[index] += 1
         return duplicates, earliest
 
-    def _states(self, session: Session, station: str, keys: set[Key]) -> dict[Key, Row]:
-        """Of each epoch, its row, the start of its run and whether it has the station's report. Adds missing rows."""
-        wanted = [span | {"station": station} for span in spans(keys)]
-        if len(found := session.run_each(_STATES, wanted)) < len(keys):
-            session.run_rows(self._lock_epochs, ("user", "epoch"), sorted(keys))
-            found = session.run_each(_STATES, wanted)
-        return {state[:2]: state[2:] for state in found}
+    def _lock(self, session: Session, keys: set[Key]) -> dict[Key, tuple[int, float | None]]:
+        """Lock these epochs, and return the row of each and the start of its run."""
+        locked = session.run_each(self._lock_epochs, [{"user": user, "epoch": epoch} for user, epoch in sorted(keys)])
+        return {(user, epoch): (row, run_since) for user, epoch, row, run_since in locked}
 
     def _schedule(self, session: Session, counting: sa.Update, rows: list[int]) -> float:
         """Count the reports of these epochs, and return the earliest time that one is due."""
+        if not rows:
+            return math.inf
         now = time.time()
-        values = {"stations": self._stations, "now": now, "deadline": now + self._deadline}
-        due = session.run_each(counting, [bounds | values for bounds in ranges(rows)])
-        return min([due_at for (due_at,) in due], default=math.inf)
+        due = session.run(counting, rows=rows, stations=self._stations, now=now, deadline=now + self._deadline)
+        return min(float(due_at) for (due_at,) in due)

@@ -6,7 +6,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from nearfix.errors import NearfixError
-from nearfix_services.common.database import POSTGRES_TIMEOUTS, Database
+from nearfix_services.common.database import Database
+from nearfix_services.common.postgres import POSTGRES_TIMEOUTS
 from nearfix_services.common.session import Session
 from nearfix_services.common.worker import Worker
 

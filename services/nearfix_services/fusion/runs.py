@@ -63,6 +63,16 @@ OnWithdrawal = Callable[[Session, str, int, int], None]
 """Is told the user, and the first and last epoch that were withdrawn."""
 
 
+def is_repeat(report: StationReport, earlier: StationReport) -> bool:
+    """Whether the station has only sent its earlier report again."""
+    comparable = bool(earlier.digest and report.digest)
+    return earlier.received_at == report.received_at and (not comparable or _same_snapshot(report, earlier))
+
+
+def _same_snapshot(report: StationReport, earlier: StationReport) -> bool:
+    return earlier.digest == report.digest if earlier.digest and report.digest else earlier.records == report.records
+
+
 def reconcile(
     session: Session,
     row: int,
@@ -75,11 +85,10 @@ def reconcile(
     """Store the report, by its `columns`, in place of the station's last for this locked epoch; False for a repeat."""
     ((packed, body, stale),) = session.run(_STORED, row=row, name=station)
     earlier = stored_report(report.user, report.epoch, packed, body)
-    same = earlier.digest == report.digest if earlier.digest and report.digest else earlier.records == report.records
-    if earlier.received_at == report.received_at and (same or not (earlier.digest and report.digest)):
+    if is_repeat(report, earlier):
         return False
     # A damaged report has no time, and says nothing of runs.
-    if not same and not stale and earlier.received_at:
+    if not _same_snapshot(report, earlier) and not stale and earlier.received_at:
         _restart(session, row, report, abs(report.received_at - earlier.received_at), deadline, on_withdrawal)
     session.run(_REPLACE, row=row, name=station, **columns)
     return True

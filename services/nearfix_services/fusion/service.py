@@ -10,12 +10,14 @@ from pathlib import Path
 from nearfix.errors import InputError
 from nearfix.messages.replies import StationHealth
 from nearfix.site.model import Site
-from nearfix_services.common.database import Database, PostgresDatabase, SqliteDatabase, StorageError
+from nearfix_services.common.database import Database, StorageError
 from nearfix_services.common.group_commit import GroupCommit
 from nearfix_services.common.metrics import QUEUE_DEPTH
 from nearfix_services.common.migrations import migrate
 from nearfix_services.common.peer import Peer
+from nearfix_services.common.postgres import PostgresDatabase
 from nearfix_services.common.retention import retention_worker
+from nearfix_services.common.sqlite import SqliteDatabase
 from nearfix_services.common.worker import Worker, running
 from nearfix_services.fusion import notices
 from nearfix_services.fusion.archive import Archive

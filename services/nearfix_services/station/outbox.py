@@ -6,7 +6,6 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from nearfix_services.common.database import Database
-from nearfix_services.common.keys import in_range
 from nearfix_services.station.packing import report_in
 from nearfix_services.station.queue import Queue
 from nearfix_services.station.tables import channels, snapshots
@@ -25,7 +24,8 @@ _OLDEST = (
 _MARK_REPORTED = channels.update().where(channels.c.id == sa.bindparam("entry"))
 _DROP_REPORTS = (
     channels.update()
-    .where(in_range(channels.c.id), channels.c.packed_report.is_not(None), channels.c.initial.is_not(None))
+    .where(channels.c.id.between(sa.bindparam("first"), sa.bindparam("last")))
+    .where(channels.c.packed_report.is_not(None), channels.c.initial.is_not(None))
     .values(packed_report=sa.null())
 )
 _LAST_EXPIRED = (

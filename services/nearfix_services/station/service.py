@@ -16,11 +16,12 @@ from nearfix.messages.limits import MAX_SAMPLES
 from nearfix.messages.snapshots import Snapshot
 from nearfix.messages.version1 import ReportBatch
 from nearfix.site.model import Site
-from nearfix_services.common.database import SqliteDatabase, StorageError
+from nearfix_services.common.database import StorageError
 from nearfix_services.common.group_commit import GroupCommit, Outcome
 from nearfix_services.common.metrics import QUEUE_DEPTH
 from nearfix_services.common.peer import Form, Peer, json_list
 from nearfix_services.common.retention import retention_worker
+from nearfix_services.common.sqlite import SqliteDatabase
 from nearfix_services.common.worker import Worker, running
 from nearfix_services.station.estimation import Estimation
 from nearfix_services.station.refinement import take_priors

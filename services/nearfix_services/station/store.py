@@ -18,7 +18,7 @@ from nearfix.types import Algorithm
 from nearfix_services.common.database import Database, StorageError
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.group_commit import Outcome
-from nearfix_services.common.keys import Key, in_span, spans
+from nearfix_services.common.keys import Key, by_user, in_keys
 from nearfix_services.common.migrations import migrate
 from nearfix_services.common.session import Session
 from nearfix_services.station.outbox import Outbox, outgoing
@@ -79,12 +79,12 @@ _BOTH = snapshots.outerjoin(channels)
 _RECORD = snapshots.c.record, snapshots.c.version
 _KEY = snapshots.c.user, snapshots.c.epoch
 _FIND = sa.select(snapshots.c.id, *_RECORD, *channels.c[Entry._fields[3:]]).select_from(_BOTH).where(_IS_KEY)
-_KNOWN = sa.select(*_KEY, *_RECORD).where(in_span(snapshots))
+_KNOWN = sa.select(*_KEY, *_RECORD).where(in_keys(snapshots))
 _HIGHEST = sa.select(sa.func.max(snapshots.c.epoch)).where(snapshots.c.user == sa.bindparam("user"))
 _STATES = (
     sa.select(*_KEY, snapshots.c.id, channels.c.prior_revision, channels.c.digest)
     .select_from(_BOTH)
-    .where(in_span(snapshots))
+    .where(in_keys(snapshots))
 )
 _IS_PENDING = snapshots.c.id > sa.select(sa.func.coalesce(sa.func.max(channels.c.id), 0)).scalar_subquery()
 _PENDING = (
@@ -133,7 +133,7 @@ class StationStore:
         new: list[Snapshot] = []
         with self._database.write(durable=False) as session:
             self._database.require_space(session)
-            found = session.run_each(_KNOWN, spans((s.user, s.epoch) for batch in batches for s in batch))
+            found = session.run_each(_KNOWN, by_user((s.user, s.epoch) for batch in batches for s in batch))
             known = {(user, epoch): decode_record(record, 0, version)[0] for user, epoch, record, version in found}
             for batch in batches:
                 try:
@@ -177,7 +177,7 @@ class StationStore:
 
     def save_estimates(self, estimates: list[Estimated]) -> None:
         with self._database.write(durable=False) as session:
-            session.run_rows(_INSERT_CHANNEL, Estimated._fields, estimates)
+            session.run_each(_INSERT_CHANNEL, [estimate._asdict() for estimate in estimates])
         self.outbox.add([outgoing(e.id, e.site, e.initial, e.packed_report) for e in estimates])
         self._pending.remove(len(estimates))
 
@@ -189,13 +189,13 @@ class StationStore:
 
     def prior_states(self, keys: Iterable[Key]) -> dict[Key, PriorState]:
         with self._database.read() as session:
-            return {row[:2]: PriorState._make(row[2:]) for row in session.run_each(_STATES, spans(keys))}
+            return {row[:2]: PriorState._make(row[2:]) for row in session.run_each(_STATES, by_user(keys))}
 
     def save_priors(self, priors: list[tuple[int, StationPrior]]) -> None:
         """By the ids of their snapshots."""
-        rows = [(prior.revision, prior.records or None, entry) for entry, prior in priors]
+        rows = [{"entry": row, "prior_revision": p.revision, "prior": p.records or None} for row, p in priors]
         with self._database.write(durable=False) as session:
-            session.run_rows(_SAVE_PRIOR, ("prior_revision", "prior", "entry"), rows)
+            session.run_each(_SAVE_PRIOR, rows)
 
     def save_refinement(self, entry: Entry, refined: bytes | None) -> None:
         """Unless a later prior has come meanwhile. On a full disk, the next reader works it out again."""
@@ -207,10 +207,14 @@ def _insert(session: Session, new: list[Snapshot]) -> list[Pending]:
     if not new:
         return []
     now = time.time()
-    rows = [(snapshot.user, snapshot.epoch, now, encode_record(snapshot)) for snapshot in new]
-    session.run_rows(_INSERT_SNAPSHOT, ("user", "epoch", "received_at", "record"), rows)
+    records = [encode_record(snapshot) for snapshot in new]
+    rows = [
+        {"user": snapshot.user, "epoch": snapshot.epoch, "received_at": now, "record": record}
+        for snapshot, record in zip(new, records, strict=True)
+    ]
+    session.run_each(_INSERT_SNAPSHOT, rows)
     first = session.value(_LAST_ID) - len(new) + 1  # one transaction's ids are consecutive
-    return [Pending(first + n, *row, new[n]) for n, row in enumerate(rows)]
+    return [Pending(first + n, s.user, s.epoch, now, records[n], s) for n, s in enumerate(new)]
 
 
 def _decoded(record: bytes, version: int) -> Snapshot | None:
