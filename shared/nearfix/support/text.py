@@ -1,8 +1,8 @@
 """Text as people really save it, and how to quote it back to them."""
 
-import codecs
 import difflib
 import io
+import json
 import os
 from collections.abc import Iterable
 from typing import TextIO
@@ -10,12 +10,6 @@ from typing import TextIO
 UNDECODABLE = "\ufffd"
 """Stands for a byte of some legacy code page. Harmless in a title or a comment; an error in a value."""
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
@@ -29,17 +23,7 @@ _TYPOGRAPHY = str.maketrans(
 def open_text(path: str | os.PathLike[str]) -> TextIO:
     """Open a text file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, whatever its line ends."""
     file = open(path, "rb")  # noqa: SIM115 - the wrapper owns it
-    return io.TextIOWrapper(file, encoding=_encoding(file.peek(256)[:256]), errors="replace")
-
-
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4:  # unmarked UTF-16: every other byte of Latin text is zero
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8-sig"
+    return io.TextIOWrapper(file, encoding=json.detect_encoding(file.peek(4)), errors="replace")
 
 
 def plain(text: str) -> str:
