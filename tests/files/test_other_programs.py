@@ -158,7 +158,7 @@ def test_matlab_version_4(tmp_path):
     same(samples, Y / 8)
     same(recording.positions, WALK)
     path.write_bytes(path.read_bytes()[:-9])
-    with pytest.raises(InputError, match="cut short"):
+    with pytest.raises(InputError, match="damaged or incomplete"):
         load(path)
 
 
