@@ -8,8 +8,8 @@ import pytest
 
 from nearfix import InputError, Locator, calibrate, load_site
 from nearfix.calibration.mapping import Survey, fit_map
-from nearfix.estimation.places.echo_map import EchoMap
 from nearfix.estimation.places.field import ChannelField, direct_channel, echo_correlation, gain_correlation
+from nearfix.site.echo_map import EchoMap
 from nearfix.site.file import save_site
 from nearfix_simulator.scenes import OpenScene
 from nearfix_simulator.scenes.materials import CONCRETE, METAL

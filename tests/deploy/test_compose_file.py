@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nearfix.errors import InputError
-from nearfix.estimation.places.echo_map import EchoMap, Trust
+from nearfix.site.echo_map import EchoMap, Trust
 from nearfix.site.file import load_site, save_site
 from nearfix.site.model import Calibration
 from nearfix_cli.deploy.layout import station_name

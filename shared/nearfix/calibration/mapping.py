@@ -18,9 +18,9 @@ from scipy.spatial.distance import cdist
 from nearfix.calibration.combined import gains_behind_combiner
 from nearfix.calibration.delays import narrowed
 from nearfix.calibration.walk import Heard, number_points
-from nearfix.estimation.places.echo_map import EchoMap, Trust
 from nearfix.estimation.places.field import direct_channel, echo_correlation, gain_basis, gain_correlation
 from nearfix.model.coordinates import SPEED_OF_LIGHT
+from nearfix.site.echo_map import EchoMap, Trust
 from nearfix.site.model import Station
 from nearfix.types import ComplexArray, FloatArray
 

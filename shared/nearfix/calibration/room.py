@@ -14,13 +14,13 @@ from nearfix.calibration.results import RoomReport
 from nearfix.calibration.walk import FOLDS, Heard, spread, with_calibration
 from nearfix.estimation.places.area import search_bounds
 from nearfix.estimation.places.band import Band
-from nearfix.estimation.places.echo_map import EchoMap, Trust
 from nearfix.estimation.places.estimator import UNSURVEYED, PlaceEstimator
 from nearfix.estimation.places.field import direct_channel
 from nearfix.estimation.places.likelihood import weights
 from nearfix.estimation.places.search import Peaks
 from nearfix.estimation.results import UnusableSamplesError
 from nearfix.site.conventions import model_gains
+from nearfix.site.echo_map import EchoMap, Trust
 from nearfix.site.model import Calibration, Site, Station
 from nearfix.types import ComplexArray, FloatArray
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import measures_position
-from nearfix.estimation.places.echo_map import MAX_POINTS
 from nearfix.recordings.recording import block_shape
 from nearfix.site.conventions import model_gains, recorded_delays, recorded_gains, to_model
+from nearfix.site.echo_map import MAX_POINTS
 from nearfix.site.model import Calibration, Site, Station
 from nearfix.types import ComplexArray, FloatArray, IntArray
 

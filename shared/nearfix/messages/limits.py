@@ -1,5 +1,9 @@
 """The limits of the API. Past them a request gets a 4xx reply and changes nothing."""
 
+from nearfix.site.limits import MAX_ANTENNAS as MAX_ANTENNAS
+from nearfix.site.limits import MAX_SAMPLES as MAX_SAMPLES
+from nearfix.site.limits import MAX_SUBCARRIERS as MAX_SUBCARRIERS
+
 MAX_BODY_BYTES = 32 * 2**20
 MAX_JSON_VALUES = 2_000_000
 """Parsed JSON is many times larger than its text, so the byte limit alone does not bound memory."""
@@ -7,10 +11,6 @@ MAX_JSON_CONTAINERS = 100_000
 """Lists and objects, each of which takes several times the memory of a number."""
 MAX_BATCH = 2000
 """Snapshots, reports or priors in one request."""
-MAX_ANTENNAS = 65_536
-MAX_SUBCARRIERS = 32_768
-MAX_SAMPLES = 2**20
-"""In one snapshot: antennas times subcarriers. In double precision that is half of the largest body."""
 MAX_PATHS = 256
 MAX_NAME = 200
 """Characters in a user's name."""

@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.estimation.places.echo_map import EchoMap
 from nearfix.model.arrays import Array
 from nearfix.model.geometry import POSE_TERMS, Pose
 from nearfix.model.radio import Radio
 from nearfix.properties import cached
 from nearfix.site import orders
+from nearfix.site.echo_map import EchoMap
 from nearfix.site.validation import check_site, check_station
 from nearfix.types import ComplexArray, FloatArray, IntArray
 

@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from nearfix.errors import InputError
-from nearfix.messages.limits import MAX_ANTENNAS, MAX_SUBCARRIERS
 from nearfix.model.arrays import MIN_ANTENNAS
+from nearfix.site.limits import MAX_ANTENNAS, MAX_SUBCARRIERS
 from nearfix.site.orders import AntennaOrder, Measures, PolarizationOrder, SampleForm, SubcarrierOrder
 from nearfix.support.text import UNDECODABLE, listing, nearest, plain, printable, quoted
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.estimation.places.echo_map import EchoMap
+from nearfix.site.echo_map import EchoMap
 from nearfix.site.model import Station
 from nearfix.support.text import listing, printable
 from nearfix.types import ComplexArray

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, get_args
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.messages.limits import MAX_ANTENNAS, MAX_SAMPLES, MAX_SUBCARRIERS
 from nearfix.model.arrays import MIN_ANTENNAS, Array
+from nearfix.site.limits import MAX_ANTENNAS, MAX_SAMPLES, MAX_SUBCARRIERS
 from nearfix.site.orders import AntennaOrder, Measures, PolarizationOrder, SampleForm, SubcarrierOrder
 from nearfix.support.text import listing, quoted
 

@@ -9,13 +9,13 @@ from scipy import ndimage
 
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import Grid, measures_position
-from nearfix.estimation.places.echo_map import Trust
 from nearfix.estimation.places.field import ChannelField
 from nearfix.estimation.places.likelihood import weights
 from nearfix.estimation.places.search import Peaks, Search
 from nearfix.estimation.results import ChannelEstimate, Place, UnusableSamplesError
 from nearfix.model.arrays import MIN_ANTENNAS
 from nearfix.model.coordinates import SPEED_OF_LIGHT
+from nearfix.site.echo_map import Trust
 from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from nearfix.estimation.places.echo_map import EchoMap
+from nearfix.site.echo_map import EchoMap
 from nearfix.types import ComplexArray, FloatArray
 
 _TAPER = 5.0  # wavelengths
