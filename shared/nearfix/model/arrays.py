@@ -8,6 +8,7 @@ exp(−j·2π·r_m/λ), and is reckoned from the centre.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import ClassVar, Literal, NamedTuple
 
@@ -15,7 +16,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
-from nearfix.properties import cached
 from nearfix.types import ComplexArray, FloatArray
 
 MIN_ANTENNAS = 4
@@ -117,7 +117,7 @@ class Array(ABC):
     def rayleigh_distance(self) -> float:
         return 2 * self.aperture**2 / self.wavelength
 
-    @cached
+    @cached_property
     def dimensions(self) -> int:
         """1 for a line along the axis, 2 for antennas in the plane of the axis and up, else 3."""
         _, deep, tall = np.ptp(self.elements, axis=0) > 0
@@ -173,7 +173,7 @@ class LinearArray(Array):
         """Each antenna's place along the axis, from the centre, shape (antennas,)."""
         return (np.arange(self.antennas, dtype=np.float64) - (self.antennas - 1) / 2) * self.spacing
 
-    @cached
+    @cached_property
     def elements(self) -> FloatArray:
         return np.outer(self.offsets, [1.0, 0.0, 0.0])
 
@@ -227,7 +227,7 @@ class PlanarArray(Array):
     def with_spacing_scaled(self, factor: float) -> "PlanarArray":
         return PlanarArray(self.rows, self.columns, self.wavelength, factor * self.spacing, factor * self.row_spacing)
 
-    @cached
+    @cached_property
     def elements(self) -> FloatArray:
         row, column = np.divmod(np.arange(self.antennas), self.columns)
         along, up = (column - (self.columns - 1) / 2) * self.spacing, (row - (self.rows - 1) / 2) * self.row_spacing
@@ -276,7 +276,7 @@ class AntennaArray(Array):
     def listed_positions(self) -> FloatArray:
         return self.positions
 
-    @cached
+    @cached_property
     def axes(self) -> FloatArray:
         centred = self.positions - self.centre
         principal = np.linalg.svd(centred, full_matrices=False)[2]
@@ -291,11 +291,11 @@ class AntennaArray(Array):
         axis, ahead = (other, known) if wide else (known, other)
         return np.array([axis, ahead, np.cross(axis, ahead)])
 
-    @cached
+    @cached_property
     def elements(self) -> FloatArray:
         turned = (self.positions - self.centre) @ self.axes.T
         return np.asarray(turned * (np.ptp(turned, axis=0) > _FLAT * self.wavelength))
 
-    @cached
+    @cached_property
     def aperture(self) -> float:
         return float(2 * np.linalg.norm(self.elements, axis=1).max())

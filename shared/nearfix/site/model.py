@@ -1,6 +1,7 @@
 """A site and its stations, in metres and radians."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -9,7 +10,6 @@ from nearfix.errors import InputError
 from nearfix.model.arrays import Array
 from nearfix.model.geometry import POSE_TERMS, Pose
 from nearfix.model.radio import Radio
-from nearfix.properties import cached
 from nearfix.site import orders
 from nearfix.site.echo_map import EchoMap
 from nearfix.site.validation import check_site, check_station
@@ -88,7 +88,7 @@ class Station:
     def __post_init__(self) -> None:
         check_station(self)
 
-    @cached
+    @cached_property
     def radio(self) -> Radio:
         """The model of this station, which `site.conventions` brings its samples to."""
         band = None if self.subcarriers is None else self.recorded_offsets[self.used_subcarriers]
@@ -97,7 +97,7 @@ class Station:
             combiner = combiner.conj()
         return Radio(self.array, band, combiner, squint=self.squint, plane_wave=self.plane_wave)
 
-    @cached
+    @cached_property
     def snapshot_shape(self) -> tuple[int, ...]:
         """Of the samples as recorded: (antennas or the combiner's outputs[, subcarriers])."""
         rows = self.array.antennas * self.polarizations if self.combiner is None else len(self.combiner)
@@ -112,35 +112,35 @@ class Station:
         axes = (("rows", rows), ("columns", columns))
         return axes[::-1] if self.antenna_order in ("columns_from_bottom", "columns_from_top") else axes
 
-    @cached
+    @cached_property
     def recorded_antennas(self) -> IntArray:
         """For each antenna of the array, its number among the recorded ones."""
         return np.argsort(orders.antenna_places(self.array, self.antenna_order, self.reverse_antennas))
 
-    @cached
+    @cached_property
     def recorded_rows(self) -> IntArray:
         """For each antenna of the array, its row in a snapshot that has not passed a combiner."""
         if self.polarization_order == "interleaved":
             return self.recorded_antennas * self.polarizations + self.polarization
         return self.recorded_antennas + self.polarization * self.array.antennas
 
-    @cached
+    @cached_property
     def antenna_signs(self) -> FloatArray:
         """For each antenna of the array, −1 if it is inverted and else 1."""
         return np.where(np.isin(self.recorded_antennas, self.inverted_antennas), -1.0, 1.0)
 
-    @cached
+    @cached_property
     def recorded_offsets(self) -> FloatArray:
         """Each recorded subcarrier's offset from the carrier in hertz, the ignored ones included."""
         return orders.recorded_offsets(self.subcarriers or (0.0,), self.subcarrier_order)
 
-    @cached
+    @cached_property
     def used_subcarriers(self) -> IntArray:
         """For each of the model's subcarriers, its place among the recorded ones."""
         rising = np.argsort(self.recorded_offsets, kind="stable")
         return rising[~np.isin(rising, self.ignored_subcarriers)]
 
-    @cached
+    @cached_property
     def pose(self) -> Pose:
         return Pose(self.position, self.rotation, self.tilt, self.roll, self.array.axes)
 
