@@ -55,7 +55,7 @@ def create_app(
             503: {"model": ErrorReply, "description": "Not possible now. Send it again after Retry-After seconds."},
         },
     )
-    app.state.name, app.state.on_shutdown, app.state.shortcuts = name, [], []
+    app.state.name, app.state.on_shutdown = name, []
     own_names = [urlsplit(url).hostname or ""] if url else []
     app.add_middleware(Gate, access=Access(settings, station_routes or {}, own_names))
     install_handlers(app)

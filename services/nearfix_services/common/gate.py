@@ -10,7 +10,6 @@ from nearfix.messages.limits import MAX_BODY_BYTES
 from nearfix_services.common.access import Access
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.metrics import REQUEST_SECONDS
-from nearfix_services.common.shortcuts import find_shortcut
 
 MAX_BYTES_IN_FLIGHT = 3 * MAX_BODY_BYTES
 """Of all bodies that are being received or handled."""
@@ -36,12 +35,11 @@ class Gate:
             await self._app(scope, receive, send)
             return
         start = time.perf_counter()
-        shortcut = find_shortcut(scope)
 
         async def send_timed(message: Message) -> None:
             if message["type"] == "http.response.start":
                 message["headers"] = [*message.get("headers", ()), *_REPLY_HEADERS]
-                route = shortcut.route if shortcut else getattr(scope.get("route"), "path_format", "other")
+                route = getattr(scope.get("route"), "path_format", "other")
                 _request_seconds(route, message["status"]).observe(time.perf_counter() - start)
             await send(message)
 
@@ -54,9 +52,7 @@ class Gate:
         except ApiError as error:
             await error.reply()(scope, receive, send_timed)
         else:
-            receive = _replay(chunks[0], receive)
-            answer = await shortcut.call(scope, receive) if shortcut else self._app
-            await answer(scope, receive, send_timed)
+            await self._app(scope, _replay(chunks[0], receive), send_timed)
         finally:
             self._in_flight -= sum(map(len, chunks))
 

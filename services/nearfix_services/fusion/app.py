@@ -21,7 +21,6 @@ from nearfix_services.common.agreement import DESCRIPTION_ROUTE
 from nearfix_services.common.app import create_app
 from nearfix_services.common.bodies import decode, decode_json, documented_body, json_reply
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.shortcuts import add_shortcut
 from nearfix_services.fusion import livemap
 from nearfix_services.fusion.fix_routes import add_fix_routes
 from nearfix_services.fusion.inbox import Delivery
@@ -95,8 +94,6 @@ def _add_station_routes(app: FastAPI, service: FusionService) -> None:
         else:
             delivery = Delivery(station, await decode_json(_from_version_1, data), None)
         return json_reply(await service.reports.submit(delivery), 202)
-
-    add_shortcut(app, "POST", _REPORTS_ROUTE.replace(":path", ""), post_reports, station=".+")
 
     @app.get("/v1/site", tags=["site"])
     async def get_site() -> SiteLayout:

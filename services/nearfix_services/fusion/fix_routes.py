@@ -17,7 +17,6 @@ from nearfix_services.common.bodies import json_reply
 from nearfix_services.common.database import StorageError
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.parameters import EpochInPath, UserInPath
-from nearfix_services.common.shortcuts import add_shortcut
 from nearfix_services.fusion.archive import Archive
 from nearfix_services.fusion.feed import Feed
 from nearfix_services.fusion.tracks import FormatInQuery, Tracks, formatted
@@ -99,12 +98,6 @@ def add_fix_routes(app: FastAPI, archive: Archive, feed: Feed, tracks: Tracks, m
         if feed.closed:
             raise ApiError(503, "Fusion is shutting down.")
         raise ApiError(404, f'There is no fix of "{user}" at epoch {epoch}.')
-
-    async def poll(user: str, epoch: str, **_: object) -> Response:
-        return await get_fix(user, int(epoch))
-
-    plain = {"user": rf"[\w.:-]{{1,{MAX_NAME}}}", "epoch": "[0-9]{1,18}"}
-    add_shortcut(app, "GET", "/v1/users/{user}/fixes/{epoch}", poll, **plain)
 
     events = {"description": "Server-sent events, each with a fix as its data.", "content": {"text/event-stream": {}}}
 

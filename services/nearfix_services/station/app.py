@@ -21,7 +21,6 @@ from nearfix_services.common.app import create_app
 from nearfix_services.common.bodies import decode, decode_json, documented_body, json_reply
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.parameters import EpochInPath, UserInPath
-from nearfix_services.common.shortcuts import add_shortcut
 from nearfix_services.station import views
 from nearfix_services.station.example import example_snapshot
 from nearfix_services.station.service import StationService
@@ -59,10 +58,6 @@ def create_station_app(site: Site, station_id: str, settings: StationSettings) -
         station_routes={"/v1/priors": settings.station_token} if settings.station_token else {},
     )
 
-    async def ready(**_: object) -> Response:
-        return json_reply(await readiness())
-
-    add_shortcut(app, "GET", "/readyz", ready)  # fusion asks every second
     _add_inputs(app, service, site)
     _add_outputs(app, service)
 
@@ -103,9 +98,6 @@ def _add_inputs(app: FastAPI, service: StationService, site: Site) -> None:
         else:
             priors = await decode_json(lambda text: [prior.upgraded() for prior in _PRIORS.validate_json(text)], data)
         return json_reply(await service.priors.submit(priors), 202)
-
-    add_shortcut(app, "POST", "/v1/snapshots", post_snapshots)
-    add_shortcut(app, "POST", "/v1/priors", post_priors)
 
 
 def _require_fit(batch: list[Snapshot], station: Station) -> None:
