@@ -1,6 +1,5 @@
 """The limits on what is not a body, against a real server on loopback."""
 
-import json
 import socket
 import subprocess
 import sys
@@ -9,21 +8,25 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from nearfix_services.common.connection import MAX_HEADER_BYTES, MAX_PIPELINED
+from nearfix_services.common.gate import MAX_HEADER_BYTES
 from tests.support.processes import PATIENCE, eventually, free_ports
 
 SERVER = """
-import sys
+import asyncio, sys
 from fastapi import Request
-from nearfix_services.common import ServiceSettings, connection, create_app, serve
+from nearfix_services.common import ServiceSettings, create_app, pacing, serve
 
-connection.HEADER_SECONDS = 2
+pacing.HEADER_SECONDS = 2
 settings = ServiceSettings(host="127.0.0.1", port=int(sys.argv[1]))
 app = create_app("test", settings)
 
 @app.api_route("/length", methods=["POST", "PATCH"])
 async def length(request: Request):
     return len(await request.body())
+
+@app.get("/slow")
+async def slow():
+    await asyncio.sleep(0.01)
 
 serve(app, settings)
 """
@@ -78,8 +81,9 @@ def test_headers_pass_up_to_the_limit_and_no_further(http):
         (b"GET /", b"a"),
         (CHUNKED + b"0\r\n", b"X-Note: a\r\n"),
         (HEAD + b"\r\n" + HEAD, b"X-Note: a\r\n"),
+        (b"", b"GET /slow HTTP/1.1\r\nHost: localhost\r\n\r\n"),
     ],
-    ids=["many headers", "one header", "the URL", "trailers", "a second request"],
+    ids=["many headers", "one header", "the URL", "trailers", "a second request", "requests sent ahead"],
 )
 def test_a_request_that_never_ends_is_cut_off(http, connection, start, filler):
     connection.sendall(start)
@@ -109,12 +113,21 @@ def test_headers_that_stall_time_out(connection):
     assert until_closed(connection).startswith(b"HTTP/1.1 408")
 
 
-@pytest.mark.parametrize(("requests", "all_answered"), [(MAX_PIPELINED, True), (10 * MAX_PIPELINED, False)])
-def test_requests_sent_ahead_are_bounded(connection, requests, all_answered):
-    connection.sendall((HEAD + b"\r\n") * (requests - 1) + HEAD + b"Connection: close\r\n\r\n")
-    assert (until_closed(connection).count(b"HTTP/1.1 200") == requests) == all_answered
+def test_requests_sent_ahead_are_answered(connection):
+    connection.sendall((HEAD + b"\r\n") * 63 + HEAD + b"Connection: close\r\n\r\n")
+    assert until_closed(connection).count(b"HTTP/1.1 200") == 64
 
 
-def test_what_is_not_http_gets_the_usual_error(connection):
+@pytest.mark.parametrize(
+    "rest", [b"Content-Length: 5\r\n\r\nhello", b"Transfer-Encoding: chunked\r\n\r\n5\r\nhello\r\n0\r\n\r\n"]
+)
+def test_a_request_that_offers_http_2_keeps_its_body(connection, rest):
+    offer = b"Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAMAAABk\r\n"
+    post = b"POST /length HTTP/1.1\r\nHost: localhost\r\n" + offer + rest
+    connection.sendall(post + post + HEAD + b"Connection: close\r\n\r\n")
+    assert until_closed(connection).count(b"\r\n\r\n5HTTP/1.1 200") == 2
+
+
+def test_what_is_not_http_is_refused(connection):
     connection.sendall(b"hello\r\n\r\n")
-    assert json.loads(until_closed(connection).partition(b"\r\n\r\n")[2])["error"]["code"] == "bad_request"
+    assert until_closed(connection).startswith(b"HTTP/1.1 400")

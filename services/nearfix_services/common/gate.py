@@ -1,4 +1,4 @@
-"""The one middleware: checks access, bounds the body, and times the reply."""
+"""The one middleware: checks access, bounds the request, and times the reply."""
 
 import asyncio
 import functools
@@ -15,6 +15,8 @@ MAX_BYTES_IN_FLIGHT = 3 * MAX_BODY_BYTES
 """Of all bodies that are being received or handled."""
 MAX_CONTROL_BYTES = 64 * 1024
 """Batches come by POST. Any other body holds a few settings, and FastAPI parses it into many times its size."""
+MAX_HEADER_BYTES = 64 * 1024
+"""Of a request's target and headers together."""
 BODY_SECONDS = 60
 
 _REPLY_HEADERS = [
@@ -47,6 +49,7 @@ class Gate:
         chunks: list[bytes] = []
         limit = MAX_BODY_BYTES if scope["method"] == "POST" else MAX_CONTROL_BYTES
         try:
+            _check_head(scope)
             self._access.check(scope["method"], scope["path"], headers)
             await self._read_body(receive, headers, limit, chunks)
         except ApiError as error:
@@ -76,6 +79,12 @@ class Gate:
         except TimeoutError:
             raise ApiError(408, f"The body did not arrive within {BODY_SECONDS} s.") from None
         chunks[:] = [b"".join(chunks)]
+
+
+def _check_head(scope: Scope) -> None:
+    size = len(scope["path"]) + len(scope["query_string"]) + sum(len(n) + len(v) for n, v in scope["headers"])
+    if size > MAX_HEADER_BYTES:
+        raise ApiError(431, f"The URL and headers exceed {MAX_HEADER_BYTES // 1024} KiB. Send data in the body.")
 
 
 def _check_size(size: int, limit: int) -> None:

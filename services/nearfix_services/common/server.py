@@ -8,50 +8,27 @@ import signal
 import socket
 import ssl
 import sys
-from contextlib import suppress
-from types import FrameType
+from collections.abc import Callable
 from urllib.parse import urlsplit
 
 import uvicorn
 from fastapi import FastAPI
 
 from nearfix.errors import InputError, NearfixError
-from nearfix_services.common.connection import BoundedConnection
+from nearfix_services.common.gate import MAX_HEADER_BYTES
 from nearfix_services.common.logs import configure_logging
+from nearfix_services.common.pacing import PacedConnection, paced
 from nearfix_services.common.settings import ServiceSettings
 
 log = logging.getLogger(__name__)
 
-
-class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, app: FastAPI) -> None:
-        super().__init__(config)
-        self._app, self._stop = app, asyncio.Event()
-        self._loop: asyncio.AbstractEventLoop | None = None
-
-    async def main_loop(self) -> None:
-        """Unlike uvicorn's, this wakes only once a second, to renew the replies' date."""
-        self._loop = asyncio.get_running_loop()
-        while not await self.on_tick(0):
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._stop.wait(), 1)
-
-    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
-        """Unlike uvicorn's, this does not raise the signal again afterwards: a requested stop exits with 0."""
-        self.should_exit = True
-        if self._loop and self._loop.is_running():
-            self._loop.call_soon_threadsafe(self._stop.set)
-
-    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        for callback in self._app.state.on_shutdown:
-            callback()
-        await super().shutdown(sockets)
+_STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 
 
 def prepare(name: str, settings: ServiceSettings) -> None:
     """Log and stop as a service does from now on: making its application may mean waiting for a database."""
     configure_logging(name, settings.log_level)
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for number in _STOP_SIGNALS:
         signal.signal(number, lambda *_: sys.exit(0))
 
 
@@ -59,12 +36,13 @@ def serve(app: FastAPI, settings: ServiceSettings, *, default_url: str | None = 
     """Listen at the host and port of the settings, or else those of `default_url`, until SIGTERM or SIGINT."""
     host, port = _address(settings, default_url)
     config = uvicorn.Config(
-        app,
+        paced(app),
         log_config=None,
         access_log=False,
         server_header=False,
         proxy_headers=False,
-        http=BoundedConnection,
+        http=PacedConnection,
+        h11_max_incomplete_event_size=4 * MAX_HEADER_BYTES,  # up to here, the gate says what is wrong
         ws="none",
         lifespan="on",
         timeout_keep_alive=75,
@@ -83,11 +61,31 @@ def serve(app: FastAPI, settings: ServiceSettings, *, default_url: str | None = 
         gc.set_threshold(50_000)  # a batch's objects are freed with it, so collecting meanwhile finds nothing
         url = f"{'https' if settings.tls_cert else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
         log.info("Listening", extra={"url": url, "tokens": settings.client_token is not None})
-        server = _Server(config, app)
-        server.run([listener])
+        logging.getLogger("uvicorn.error").addFilter(_is_not_about_an_upgrade)
+        server = uvicorn.Server(config)
+        # Uvicorn raises the signal again once it has stopped. With this handler, a requested stop then exits with 0.
+        for number in _STOP_SIGNALS:
+            signal.signal(number, lambda *_: setattr(server, "should_exit", True))
+        with asyncio.Runner(loop_factory=config.get_loop_factory()) as runner:
+            runner.run(_run(server, listener, app.state.on_shutdown))
     if not server.started:
         raise NearfixError(f"The {app.state.name} could not start. The log above has the cause.")
     log.info("Stopped")
+
+
+async def _run(server: uvicorn.Server, listener: socket.socket, on_shutdown: list[Callable[[], None]]) -> None:
+    """Uvicorn waits for open replies before it tells the application to stop, so endless ones are ended from here."""
+    serving = asyncio.create_task(server.serve([listener]))
+    while on_shutdown and not (server.should_exit or serving.done()):
+        await asyncio.sleep(0.1)
+    for callback in on_shutdown:
+        callback()
+    await serving
+
+
+def _is_not_about_an_upgrade(record: logging.LogRecord) -> bool:
+    """Some clients offer HTTP/2 with every request. Declining is normal, but uvicorn warns of it twice."""
+    return not record.getMessage().startswith(("Unsupported upgrade request", "No supported WebSocket library"))
 
 
 def _address(settings: ServiceSettings, url: str | None) -> tuple[str, int]:
