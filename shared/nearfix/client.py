@@ -12,6 +12,7 @@ import httpx
 from nearfix.errors import InputError
 from nearfix.messages import binary
 from nearfix.messages.batching import Batcher
+from nearfix.messages.calls import Caller
 from nearfix.messages.failures import ServiceError, refusal, unreachable
 from nearfix.messages.fields import Receipt
 from nearfix.messages.limits import MAX_PAGE, MAX_WAIT_SECONDS
@@ -30,7 +31,8 @@ __all__ = [
     "user_path",
 ]
 
-_TIMEOUT = 30.0
+_DEADLINE_SECONDS = 30.0
+"""For one request and its reply, and for the silence of a stream."""
 _RETRY_PAUSE = 0.25
 
 
@@ -60,7 +62,7 @@ class _Client:
             raise InputError(f'The service address "{url}" must start with http:// or https://.')
         headers = {"authorization": f"Bearer {token}"} if token else {}
         self._url, self._retry_for, self._batcher = url, retry_for, Batcher()
-        self._http = httpx.Client(base_url=url, headers=headers, timeout=_TIMEOUT, verify=verify, trust_env=False)
+        self._http = Caller(url, headers, verify)
 
     def close(self) -> None:
         self._http.close()
@@ -75,13 +77,13 @@ class _Client:
         """All of the service's site file that affects its results, by the file's keys."""
         return SiteDescription.model_validate_json(self._request("GET", "/v1/site/description").content).settings
 
-    def _request(self, method: str, path: str, *, stream: bool = False, **options: Any) -> httpx.Response:
-        """Every route is idempotent, so trying again is always safe."""
+    def _request(self, method: str, path: str, *, wait: float = 0.0, **options: Any) -> httpx.Response:
+        """Every route is idempotent, so trying again is always safe. The service may hold its reply for `wait` s."""
         give_up = time.monotonic() + self._retry_for
         while True:
             pause = _RETRY_PAUSE
             try:
-                reply = self._http.send(self._http.build_request(method, path, **options), stream=stream)
+                reply = self._http.call(method, path, wait + _DEADLINE_SECONDS, **options)
                 if reply.is_success:
                     return reply
                 error = refusal(self._url, reply)
@@ -89,7 +91,7 @@ class _Client:
                     raise error
                 if (asked := reply.headers.get("retry-after", "")).isdecimal():
                     pause = float(asked)
-            except httpx.TransportError as cause:
+            except httpx.RequestError as cause:
                 error = unreachable(self._url, cause)
             if time.monotonic() + pause > give_up:
                 raise error
@@ -148,7 +150,7 @@ class FusionClient(_Client):
         while True:
             left = min(max(give_up - time.monotonic(), 0.0), MAX_WAIT_SECONDS)
             query = {"wait": left} if left else None
-            body = self._find(f"{user_path(user)}/fixes/{epoch}", params=query, timeout=left + _TIMEOUT)
+            body = self._find(f"{user_path(user)}/fixes/{epoch}", params=query, wait=left)
             if body is not None:
                 return FixMessage.model_validate_json(body)
             if time.monotonic() >= give_up:

@@ -2,11 +2,12 @@
 
 import socket
 import threading
-from contextlib import contextmanager
+import time
+from contextlib import contextmanager, suppress
 
 import pytest
 
-from nearfix import ServiceError
+from nearfix import FusionClient, ServiceError
 from nearfix_services.common import ServiceSettings
 from nearfix_services.common.peer import Peer
 
@@ -20,11 +21,16 @@ def answering(*replies):
             with server.accept()[0] as connection:
                 requests.append(connection.recv(65536))
                 connection.sendall(reply)
+            hung_up.release()
 
-    requests = []
+    requests, hung_up = [], threading.Semaphore(0)
     with socket.create_server(("127.0.0.1", 0)) as server:
         threading.Thread(target=serve, daemon=True).start()
-        yield Peer(f"http://127.0.0.1:{server.getsockname()[1]}/base/", None, ServiceSettings().trust()), requests
+        yield (
+            Peer(f"http://127.0.0.1:{server.getsockname()[1]}/base/", None, ServiceSettings().trust()),
+            requests,
+            hung_up,
+        )
 
 
 @pytest.fixture(autouse=True)
@@ -42,12 +48,54 @@ def _patient(monkeypatch):
     ],
 )
 def test_every_framing_is_read_and_a_connection_that_was_closed_meanwhile_is_replaced(reply):
-    with answering(reply, reply) as (peer, requests):
-        assert [peer.probe("/readyz"), peer.probe("/readyz")] == [b"fine"] * 2
-    assert requests[0].startswith(b"GET /base/readyz HTTP/1.1\r\nhost: 127.0.0.1:")
+    with answering(reply, reply) as (peer, requests, hung_up):
+        for _ in range(2):
+            assert peer.probe("/readyz") == b"fine"
+            hung_up.acquire()
+    assert requests[0].startswith(b"GET /base/readyz HTTP/1.1\r\n")
 
 
-@pytest.mark.parametrize(("reply", "cause"), [(b"", "without an answer"), (b"SSH-2.0\r\n", "does not speak HTTP")])
+@pytest.mark.parametrize(
+    ("reply", "cause"),
+    [
+        (b"", "no complete HTTP reply"),
+        (b"SSH-2.0\r\n", "no complete HTTP reply"),
+        (b"HTTP/1.1 200 OK\r\ncontent-length: 9\r\n\r\ncut", "no complete HTTP reply"),
+        (b"HTTP/1.0 200 OK\r\n\r\n" + bytes(2**20 + 1), "longer than any"),
+    ],
+    ids=["nothing", "another protocol", "a cut body", "an endless body"],
+)
 def test_what_is_no_answer_is_put_in_words(reply, cause):
-    with answering(reply) as (peer, _), pytest.raises(ServiceError, match=cause):
+    with answering(reply) as (peer, *_), pytest.raises(ServiceError, match=cause):
         peer.probe("/readyz")
+
+
+@pytest.mark.parametrize(
+    "start", [b"HTTP/1.1 200 OK\r\nx-note: ", b"HTTP/1.1 200 OK\r\ncontent-length: 500\r\n\r\n"], ids=["head", "body"]
+)
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda url: Peer(url, None, ServiceSettings().trust()).probe("/readyz"),
+        lambda url: FusionClient(url, retry_for=0).fix("ue", 0),
+    ],
+    ids=["service", "client"],
+)
+def test_a_reply_that_drips_is_given_up_and_its_connection_closed(monkeypatch, start, call):
+    monkeypatch.setattr("nearfix_services.common.peer._PROBE_SECONDS", 0.2)
+    monkeypatch.setattr("nearfix.client._DEADLINE_SECONDS", 0.2)
+    dripped = []
+
+    def drip():
+        with server.accept()[0] as connection, suppress(OSError):
+            connection.sendall(start)
+            while len(dripped) < 500:
+                dripped.append(connection.send(b"a"))
+                time.sleep(0.02)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        (dripping := threading.Thread(target=drip, daemon=True)).start()
+        with pytest.raises(ServiceError, match="does not answer in time"):
+            call(f"http://127.0.0.1:{server.getsockname()[1]}")
+        dripping.join()
+    assert len(dripped) < 500

@@ -3,20 +3,22 @@
 import logging
 import ssl
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import httpx
 from pydantic import SecretStr
 
 from nearfix.errors import InputError
 from nearfix.messages.batching import Batcher
+from nearfix.messages.calls import Caller
 from nearfix.messages.failures import refusal, unreachable
-from nearfix_services.common.outgoing import Connection
 from nearfix_services.common.settings import bearer
 
 log = logging.getLogger(__name__)
 
-_CONNECT_SECONDS, _DELIVERY_SECONDS, _PROBE_SECONDS = 2, 10, 1
+_DELIVERY_SECONDS, _PROBE_SECONDS = 10, 2
+"""The deadlines for a whole call."""
+_LONGEST_REPLY = 2**20
 
 
 class Form(NamedTuple):
@@ -37,9 +39,8 @@ class Peer:
     """Keeps its connections open. Threads may share it."""
 
     def __init__(self, url: str, token: SecretStr | None, trust: ssl.SSLContext) -> None:
-        self._url, self._parts, self._trust = url.rstrip("/"), httpx.URL(url), trust
-        self._headers = bearer(token)
-        self._idle: list[Connection] = []
+        self._url = url.rstrip("/")
+        self._http = Caller(url, bearer(token), trust, _LONGEST_REPLY)
         self._batcher = Batcher()
 
     def deliver(self, path: str, messages: Iterable[bytes], form: Form) -> None:
@@ -47,50 +48,32 @@ class Peer:
 
         One that has been damaged in storage is logged and left out, or it would hold back the others for ever.
         """
-        headers = self._headers | {"content-type": form.media_type}
+        headers = {"content-type": form.media_type}
 
         def post(batch: list[bytes]) -> bool:
-            status, reply = self._call("POST", path, form.join(batch), headers, _DELIVERY_SECONDS)
+            reply = self._call("POST", path, _DELIVERY_SECONDS, content=form.join(batch), headers=headers)
+            status = reply.status_code
             if status == 413 and len(batch) > 1:
                 return False
             if status == 422 and len(valid := [m for m in batch if _is_valid(m, form)]) < len(batch):
                 log.error("Left out damaged messages", extra={"route": path, "count": len(batch) - len(valid)})
                 self._batcher.send(valid, post)
             elif status != 202:
-                raise refusal(self._url, httpx.Response(status, content=reply))
+                raise refusal(self._url, reply)
             return True
 
         self._batcher.send(messages, post)
 
     def probe(self, path: str) -> bytes:
-        status, reply = self._call("GET", path, b"", self._headers, _PROBE_SECONDS)
-        if status != 200:
-            raise refusal(self._url, httpx.Response(status, content=reply))
-        return reply
+        reply = self._call("GET", path, _PROBE_SECONDS)
+        if reply.status_code != 200:
+            raise refusal(self._url, reply)
+        return reply.content
 
-    def _call(self, method: str, path: str, body: bytes, headers: dict[str, str], seconds: float) -> tuple[int, bytes]:
-        while True:
-            try:
-                connection, reused = self._idle.pop(), True
-            except IndexError:
-                connection, reused = self._connect(min(seconds, _CONNECT_SECONDS)), False
-            try:
-                reply = connection.call(method, path, headers, body, seconds)
-            except OSError as error:
-                connection.close()
-                if reused and not isinstance(error, TimeoutError):  # the peer had closed it meanwhile
-                    continue
-                raise unreachable(self._url, error) from error
-            if connection.reusable:
-                self._idle.append(connection)
-            else:
-                connection.close()
-            return reply
-
-    def _connect(self, seconds: float) -> Connection:
+    def _call(self, method: str, path: str, seconds: float, **options: Any) -> httpx.Response:
         try:
-            return Connection(self._parts, self._trust, seconds)
-        except (OSError, UnicodeError) as error:
+            return self._http.call(method, path, seconds, **options)
+        except (httpx.RequestError, UnicodeError) as error:  # the latter for a host name that cannot exist
             raise unreachable(self._url, error) from error
 
 

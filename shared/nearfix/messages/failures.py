@@ -41,6 +41,8 @@ def unreachable(url: str, cause: Exception) -> ServiceError:
         reason = "it does not answer in time"
     elif getattr(root, "errno", None) == errno.ECONNREFUSED:
         reason = "nothing listens there"
+    elif isinstance(cause, httpx.RemoteProtocolError):
+        reason = "it gives no complete HTTP reply"
     else:
         reason = (getattr(root, "strerror", None) or str(cause)).rstrip(".") or type(cause).__name__
     return ServiceError(f"Cannot reach {url}: {reason}. Is it running?")

@@ -23,7 +23,8 @@ from nearfix_services.fusion.settings import FusionSettings
 EpochInQuery = Annotated[int, Query(ge=MIN_EPOCH, le=MAX_EPOCH)]
 UserInQuery = Annotated[str, Query(max_length=MAX_NAME, pattern=NAME_PATTERN)]
 
-_TIMEOUT = httpx.Timeout(5, connect=1)
+_DEADLINE_SECONDS = 5
+_TIMEOUT = httpx.Timeout(None, connect=1)
 _LINE_MAP, _OTHER_MAP = {"rows": 16}, {"rows": 60, "columns": 90}
 _PRIOR_POLLS, _PRIOR_POLL_SECONDS = 6, 0.1
 
@@ -35,10 +36,11 @@ class _Relay:
 
     async def call(self, method: str, url: str, path: str, body: bytes | None = None, **query: str | int) -> Any:
         try:
-            reply = await self._http.request(method, url.rstrip("/") + path, params=query, content=body)
+            async with asyncio.timeout(_DEADLINE_SECONDS):
+                reply = await self._http.request(method, url.rstrip("/") + path, params=query, content=body)
             if reply.is_success:
                 return reply.json()
-        except httpx.TimeoutException as error:
+        except (httpx.TimeoutException, TimeoutError) as error:
             raise ServiceError(f"{url} does not answer in time.") from error
         except (httpx.HTTPError, httpx.InvalidURL, AttributeError) as error:
             if isinstance(error, AttributeError) and error.obj is not None:
