@@ -1,15 +1,18 @@
 """Calls between services, against the ways in which servers and proxies answer."""
 
+import json
 import socket
 import threading
 import time
+from collections import deque
 from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
 from nearfix import FusionClient, ServiceError
 from nearfix_services.common import ServiceSettings
-from nearfix_services.common.peer import Peer
+from nearfix_services.common.peer import Peer, json_list
 
 
 @contextmanager
@@ -99,3 +102,32 @@ def test_a_reply_that_drips_is_given_up_and_its_connection_closed(monkeypatch, s
             call(f"http://127.0.0.1:{server.getsockname()[1]}")
         dripping.join()
     assert len(dripped) < 500
+
+
+def test_delivery_resumes_where_it_failed_and_leaves_out_what_is_damaged():
+    stored, failures = [], []
+
+    class Unsteady(BaseHTTPRequestHandler):
+        """Takes a few messages at a time, and fails after each success."""
+
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers["content-length"]))
+            status = 413 if len(body) > 12 else 422 if b"?" in body else 503 if self.server.tired else 202
+            if status in (202, 503):
+                self.server.tired = status == 202
+                stored.extend(json.loads(body) if status == 202 else [])
+            self.send_response(status)
+            self.end_headers()
+
+    unsent = deque(b"??" if number == 15 else b"%d" % number for number in range(10, 30))
+    with HTTPServer(("127.0.0.1", 0), Unsteady) as server:
+        server.tired = False
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        peer = Peer(f"http://127.0.0.1:{server.server_port}", None, ServiceSettings().trust())
+        while unsent and len(failures) < 30:
+            try:
+                peer.deliver("/v1/priors", unsent, json_list(json.loads))
+            except ServiceError as error:
+                failures.append(error.status)
+        server.shutdown()
+    assert (stored, set(failures)) == ([number for number in range(10, 30) if number != 15], {503})

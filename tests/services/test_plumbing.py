@@ -3,6 +3,7 @@
 import asyncio
 import json
 import threading
+from collections import deque
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import httpx
@@ -126,6 +127,6 @@ def test_a_redirect_is_neither_followed_nor_taken_for_a_delivery():
         threading.Thread(target=server.serve_forever, daemon=True).start()
         peer = Peer(f"http://127.0.0.1:{server.server_port}", None, ServiceSettings().trust())
         with pytest.raises(ServiceError, match="307"):
-            peer.deliver("/v1/priors", [b"{}"], json_list(json.loads))
+            peer.deliver("/v1/priors", deque([b"{}"]), json_list(json.loads))
         server.shutdown()
     assert paths == ["/v1/priors"]

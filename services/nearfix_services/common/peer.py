@@ -1,8 +1,10 @@
 """Calls from one service to another, at a URL from its own configuration. Redirects and proxies are not followed."""
 
+import itertools
 import logging
 import ssl
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import httpx
@@ -43,26 +45,36 @@ class Peer:
         self._http = Caller(url, bearer(token), trust, _LONGEST_REPLY)
         self._batcher = Batcher()
 
-    def deliver(self, path: str, messages: Iterable[bytes], form: Form) -> None:
-        """Post messages, in batches that get through. Returns only once the peer has them all on disk.
+    def deliver(self, path: str, unsent: deque[bytes], form: Form) -> None:
+        """Post messages in batches that get through, and remove each from `unsent` once the peer has it on disk.
 
-        One that has been damaged in storage is logged and left out, or it would hold back the others for ever.
+        After a failure, what is left is what must be sent again. A message that has been damaged in storage is logged
+        and left out, or it would hold back the others for ever.
         """
         headers = {"content-type": form.media_type}
 
+        def remove(messages: list[bytes]) -> None:
+            for _ in messages:
+                unsent.popleft()
+
         def post(batch: list[bytes]) -> bool:
             reply = self._call("POST", path, _DELIVERY_SECONDS, content=form.join(batch), headers=headers)
-            status = reply.status_code
-            if status == 413 and len(batch) > 1:
+            if reply.status_code == 202:
+                remove(batch)
+            elif reply.status_code == 413 and len(batch) > 1:
                 return False
-            if status == 422 and len(valid := [m for m in batch if _is_valid(m, form)]) < len(batch):
-                log.error("Left out damaged messages", extra={"route": path, "count": len(batch) - len(valid)})
-                self._batcher.send(valid, post)
-            elif status != 202:
+            elif reply.status_code == 422 and not all(_is_valid(message, form) for message in batch):
+                for valid, run in itertools.groupby(batch, lambda message: _is_valid(message, form)):
+                    if valid:
+                        self._batcher.send(run, post)
+                    else:
+                        remove(damaged := list(run))
+                        log.error("Left out damaged messages", extra={"route": path, "count": len(damaged)})
+            else:
                 raise refusal(self._url, reply)
             return True
 
-        self._batcher.send(messages, post)
+        self._batcher.send(list(unsent), post)
 
     def probe(self, path: str) -> bytes:
         reply = self._call("GET", path, _PROBE_SECONDS)

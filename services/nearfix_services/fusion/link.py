@@ -4,6 +4,7 @@ import functools
 import json
 import logging
 import time
+from collections import deque
 
 import sqlalchemy as sa
 from prometheus_client import Gauge
@@ -40,9 +41,10 @@ _WAITING = (
     .order_by(priors.c.event)
     .limit(_BATCH)
 )
-_SENT = sa.select(priors.c.event).where(_IS_FOR_STATION, priors.c.event == sa.bindparam("sent"))
-_UNLESS_LOCKED = _SENT.with_for_update(skip_locked=True).correlate(None).scalar_subquery()
-_REMOVE = priors.delete().where(_IS_FOR_STATION, priors.c.event == _UNLESS_LOCKED)
+_SENT = sa.select(priors.c.event).where(_IS_FOR_STATION, priors.c.event.in_(sa.bindparam("sent")))
+_REMOVE = priors.delete().where(
+    _IS_FOR_STATION, priors.c.event.in_(_SENT.with_for_update(skip_locked=True).correlate(None))
+)
 
 
 class Link:
@@ -56,18 +58,30 @@ class Link:
         self._id, self._peer, self._database, self._replica = station_id, peer, database, replica
         self._reader, self._description = reader, description
         self._compared: tuple[str | None, list[str]] = fingerprint(description), []
+        # The rows under way, and those of their priors that the station does not have yet.
+        self._events: list[int] = []
+        self._unsent: dict[Form, deque[bytes]] = {}
 
     def _deliver(self) -> float:
+        if not self._events:
+            self._take_waiting()
+        if not self._events:
+            return _POLL_SECONDS
+        for form, unsent in self._unsent.items():
+            self._peer.deliver("/v1/priors", unsent, form)
+        with self._database.write(durable=False) as session:
+            session.run(_REMOVE, name=self._id, sent=self._events)
+        was_full, self._events = len(self._events) == _BATCH, []
+        return 0 if was_full else _POLL_SECONDS
+
+    def _take_waiting(self) -> None:
         with self._database.read() as session:
             waiting = session.run(_WAITING, name=self._id, me=self._replica, before=time.time() - _ADOPT_SECONDS)
-        if waiting:
-            self._peer.deliver("/v1/priors", [body.encode() for _, body, _ in waiting if body], _VERSION_1)
-            self._peer.deliver(
-                "/v1/priors", [one for _, _, packed in waiting for one in _split(packed or b"")], _PACKED
-            )
-            with self._database.write(durable=False) as session:
-                session.run_each(_REMOVE, [{"name": self._id, "sent": event} for event, _, _ in waiting])
-        return 0 if len(waiting) == _BATCH else _POLL_SECONDS
+        self._unsent = {
+            _VERSION_1: deque(body.encode() for _, body, _ in waiting if body),
+            _PACKED: deque(one for _, _, packed in waiting for one in _split(packed or b"")),
+        }
+        self._events = [event for event, _, _ in waiting]
 
     def _watch(self) -> float:
         self.health = self._ask()

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 
@@ -97,10 +98,14 @@ class StationService:
         oldest = list(alike)
         join = functools.partial(reports.join, reports.REPORTS, site=self.sites.description(site))
         form = _VERSION_1 if is_json else Form(reports.MEDIA_TYPE, join, reports.decode_reports)
-        self._fusion.deliver(self._reports_route, [row.message for row in oldest], form)
-        self.store.outbox.remove(oldest)
-        self._progress.wake(_PROGRESS_SECONDS)
-        self._last_report = time.monotonic()
+        unsent = deque(row.message for row in oldest)
+        try:
+            self._fusion.deliver(self._reports_route, unsent, form)
+        finally:
+            if delivered := oldest[: len(oldest) - len(unsent)]:
+                self.store.outbox.remove(delivered)
+                self._progress.wake(_PROGRESS_SECONDS)
+                self._last_report = time.monotonic()
         return 0 if len(self.store.outbox) else math.inf
 
     def _save_progress(self) -> float:
