@@ -11,8 +11,8 @@ from .diagnosis import diagnose as diagnose
 from .errors import InputError as InputError
 from .errors import NearfixError as NearfixError
 from .estimation.paths.estimator import ChannelEstimator as ChannelEstimator
+from .estimation.protocol import Estimator as Estimator
 from .estimation.results import ChannelEstimate as ChannelEstimate
-from .estimation.results import Estimator as Estimator
 from .estimation.results import Path as Path
 from .fusion.results import Fix as Fix
 from .locator import Locator as Locator

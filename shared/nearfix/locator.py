@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
+from nearfix.estimation.guest import checked_estimate
+from nearfix.estimation.protocol import EstimatorFactory
 from nearfix.estimation.results import ChannelEstimate, UnusableSamplesError
 from nearfix.fusion.fusion import Fusion
+from nearfix.fusion.protocol import FusionFactory
 from nearfix.fusion.results import Fix, Verdict
 from nearfix.measurement import Report, to_prior
 from nearfix.receiver import Receiver
@@ -31,12 +34,22 @@ class Locator:
     """Locates users in a site from one snapshot at each station.
 
     `algorithm` is "default" or "published". `paths` fixes every station's path count instead of finding it.
+    `estimator(station)` makes your own `Estimator` for each station, and `fusion(site)` your own `Fusion`. Either takes
+    the place of the algorithm's.
     """
 
-    def __init__(self, site: Site, algorithm: Algorithm = "default", *, paths: int | None = None) -> None:
+    def __init__(
+        self,
+        site: Site,
+        algorithm: Algorithm = "default",
+        *,
+        paths: int | None = None,
+        estimator: EstimatorFactory | None = None,
+        fusion: FusionFactory | None = None,
+    ) -> None:
         self.site = site
-        self._receivers = [Receiver(site, station.id, algorithm, paths=paths) for station in site.stations]
-        self._fusion = Fusion(site, algorithm)
+        self._receivers = [Receiver(site, s.id, algorithm, paths=paths, estimator=estimator) for s in site.stations]
+        self._fusion = Fusion(site, algorithm, fusion=fusion)
 
     def locate(self, samples: Epoch) -> Fix:
         """The fix from one snapshot for each station, in the site's order, each of its `snapshot_shape`.
@@ -45,6 +58,20 @@ class Locator:
         """
         estimates, reports = self._estimate(samples)
         return _explained(self._fusion.fuse(reports), samples, estimates)
+
+    def fuse(self, estimates: Sequence[ChannelEstimate | None]) -> Fix:
+        """The fix from an estimate for each station, in the site's order, however they were made. None is missing."""
+        if len(estimates) != len(self._receivers):
+            raise InputError(f"There are {len(estimates)} estimates, but the site has {len(self._receivers)} stations.")
+        reports = {}
+        for receiver, estimate in zip(self._receivers, estimates, strict=True):
+            station = receiver.station
+            try:
+                if estimate is not None:
+                    reports[station.id] = receiver.report(checked_estimate(estimate, station.radio))
+            except InputError as error:
+                raise InputError(f'Station "{station.id}": {error}') from error
+        return self._fusion.fuse(reports)
 
     def run(self, samples: Epoch) -> LoopResult:
         """As `locate`, and then refine each station's channel from the fix."""

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from nearfix import InputError, Site, Station
-from nearfix.estimation.places.estimator import PlaceEstimator, measures_position
+from nearfix.estimation.places.area import measures_position
+from nearfix.estimation.places.estimator import PlaceEstimator
 from nearfix.estimation.results import Place, UnusableSamplesError
 from nearfix.model.arrays import AntennaArray
 from nearfix_simulator.sites import factory_site, paper_site
@@ -70,7 +71,7 @@ def test_places_reach_the_bound_with_honest_covariances(heights, band, combiner)
         miss = (best.position - user)[:free]
         assert best.weight > 0.98
         assert estimate.noise_variance == pytest.approx(1e-6 * sigma**2, rel=0.9)
-        np.testing.assert_allclose(estimator.channel(estimate.places), estimate.channel)
+        np.testing.assert_allclose(estimator.channel(estimate), estimate.channel)
         by_bound.append(miss @ np.linalg.solve(bound(user, free, band, combiner, sigma), miss) / free)
         by_own.append(miss @ np.linalg.solve(best.covariance, miss) / free)
         channel_errors.append(np.mean(np.abs(1e3 * estimate.channel - h) ** 2) / np.mean(np.abs(h) ** 2))
@@ -111,10 +112,11 @@ def test_a_prior_sharpens_the_channel_unless_the_samples_contradict_it():
     errors = np.zeros(2)
     for _ in range(20):
         samples = channel(user) + noise(rng, (24,), 0.15)
-        estimates = estimator.estimate(samples), estimator.refine(samples, Place(user, 1e-8 * np.eye(2)))
+        initial = estimator.estimate(samples)
+        estimates = initial, estimator.refine(samples, initial, Place(user, 1e-8 * np.eye(2)))
         errors += [np.sum(np.abs(estimate.channel - channel(user)) ** 2) for estimate in estimates]
     assert errors[1] < 0.7 * errors[0]
-    assert estimator.refine(samples, Place(np.array([1.0, 2.0, 1.0]), 1e-4 * np.eye(2))) is None
+    assert estimator.refine(samples, initial, Place(np.array([1.0, 2.0, 1.0]), 1e-4 * np.eye(2))) is None
 
 
 def test_the_power_map_peaks_at_the_user_however_coarse_its_pixels():

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -118,16 +117,6 @@ class Prior:
     @property
     def coordinates(self) -> tuple[float, float, float, float]:
         return self.cosine, self.inverse_range, self.up_cosine or 0.0, 0.0
-
-
-class Estimator(Protocol):
-    """What every channel estimator offers, the baselines and your own included."""
-
-    def estimate(
-        self, samples: ArrayLike, *, paths: int | None = None, noise_variance: float | None = None
-    ) -> ChannelEstimate:
-        """Estimate the channel from samples of shape (antennas,), given the path count or noise level if known."""
-        ...
 
 
 def as_snapshot(samples: ArrayLike, shape: tuple[int, ...], *, batch: bool = False) -> ComplexArray:

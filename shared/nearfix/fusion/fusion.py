@@ -3,35 +3,35 @@
 from collections.abc import Mapping
 
 from nearfix.fusion.consensus import Consensus
+from nearfix.fusion.guest import GuestFusion
+from nearfix.fusion.protocol import FusionFactory
 from nearfix.fusion.results import Fix
-from nearfix.measurement import Measurements, Report, to_records
-from nearfix.paper import gfcl
+from nearfix.measurement import Measurements, Report
+from nearfix.paper.gfcl import PublishedFusion
 from nearfix.site.model import Site
 from nearfix.types import Algorithm, check_algorithm
 
 
 class Fusion:
-    """GFCL for one site. It keeps no state between calls, so one instance serves any users and threads.
+    """The fusion of one site: the one that `fusion` makes, or else the `algorithm`'s GFCL.
 
-    The published algorithm raises InputError for a site that is not of the paper's kind.
+    nearfix's own keep no state between calls, so one instance serves any users and threads. The published algorithm
+    raises InputError for a site that is not of the paper's kind.
     """
 
-    def __init__(self, site: Site, algorithm: Algorithm = "default") -> None:
+    def __init__(self, site: Site, algorithm: Algorithm = "default", *, fusion: FusionFactory | None = None) -> None:
         self.site = site
-        self._consensus = Consensus(site) if check_algorithm(algorithm) == "default" else None
-        if self._consensus is None:
-            gfcl.check_site(site)
+        if fusion is None and check_algorithm(algorithm) == "published":
+            fusion = PublishedFusion
+        self._fusion = Consensus(site) if fusion is None else GuestFusion(fusion(site), site)
 
     def fuse(self, reports: Mapping[str, Report]) -> Fix:
         """The fix from one epoch's reports, by station id. A station without one is missing."""
-        return self._consensus.fuse(reports) if self._consensus else gfcl.fuse(self.site, reports)
+        return self._fusion.fuse(reports)
 
     def solve(self, reports: Mapping[str, Report]) -> tuple[Fix, dict[str, Measurements]]:
         """The fix, and by station id the priors: each one record, which `measurement.to_prior` unpacks."""
-        if self._consensus:
-            return self._consensus.solve(reports)
-        fix = gfcl.fuse(self.site, reports)
-        return fix, {name: to_records([prior]) for name, prior in gfcl.priors(self.site, fix, reports).items()}
+        return self._fusion.solve(reports)
 
     def warm_up(self) -> None:
         """Compile or load the kernels now, instead of in the first fix."""

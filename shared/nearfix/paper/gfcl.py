@@ -143,3 +143,17 @@ def priors(site: Site, fix: Fix, reports: Mapping[str, Report]) -> dict[str, Pri
             covariance = jacobian @ fix.covariance @ jacobian.T
             found[station.id] = Prior(min(max(cosine, -1.0), 1.0), inverse_range, (covariance + covariance.T) / 2)
     return found
+
+
+class PublishedFusion:
+    """Algorithm 3 and its feedback, behind the protocol of fusion."""
+
+    def __init__(self, site: Site) -> None:
+        check_site(site)
+        self._site = site
+
+    def fuse(self, reports: Mapping[str, Report]) -> Fix:
+        return fuse(self._site, reports)
+
+    def priors(self, fix: Fix, reports: Mapping[str, Report]) -> dict[str, Prior]:
+        return priors(self._site, fix, reports)

@@ -12,7 +12,7 @@ import numpy as np
 from nearfix.baselines import FarFieldSwomp, NearFieldNomp, PolarSigw, PolarSomp
 from nearfix.errors import InputError
 from nearfix.estimation.paths.estimator import ChannelEstimator
-from nearfix.estimation.results import Estimator
+from nearfix.estimation.protocol import Estimator
 from nearfix.model.arrays import LinearArray
 from nearfix.paper.vnnce import PublishedEstimator
 from nearfix.support.text import printable, quoted

@@ -7,7 +7,8 @@ import numpy as np
 from nearfix.baselines import PolarSigw, PolarSomp
 from nearfix.bounds import channel_bound
 from nearfix.estimation.paths.estimator import ChannelEstimator
-from nearfix.estimation.results import Estimator, Path, superpose
+from nearfix.estimation.protocol import Estimator
+from nearfix.estimation.results import Path, superpose
 from nearfix.model.radio import Radio
 from nearfix_simulator.experiments import comparison, contenders
 from nearfix_simulator.experiments.channels import ARRAY, PATHS, complex_normal, draw_channel

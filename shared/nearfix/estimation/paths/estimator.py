@@ -14,7 +14,7 @@ from nearfix.estimation.paths.kernels import entry
 from nearfix.estimation.paths.kernels.fit import Fit
 from nearfix.estimation.paths.preparation import prepare
 from nearfix.estimation.paths.priors import match_prior
-from nearfix.estimation.results import ChannelEstimate, Prior, UnusableSamplesError, as_snapshot
+from nearfix.estimation.results import ChannelEstimate, Place, Prior, UnusableSamplesError, as_snapshot, superpose
 from nearfix.measurement import MEASUREMENT, Measurements, observed_mask, to_paths
 from nearfix.model.arrays import MIN_ANTENNAS, Array
 from nearfix.model.coordinates import INVERSE_RANGE
@@ -102,12 +102,14 @@ class ChannelEstimator:
         with ThreadPoolExecutor(workers) as pool:
             return list(chain.from_iterable(pool.map(solve, chunks)))
 
-    def refine(self, samples: ArrayLike, estimate: ChannelEstimate, prior: Prior) -> ChannelEstimate | None:
+    def refine(self, samples: ArrayLike, estimate: ChannelEstimate, prior: Prior | Place) -> ChannelEstimate | None:
         """Fit the samples again, knowing from other stations where the direct path is.
 
         The prior is soft, so it counts by its covariance. Returns None, and `estimate` stands, when no path agrees
         with it: the station is blocked, or the prior is wrong.
         """
+        if isinstance(prior, Place):
+            return None
         radio, _, space = self._prepared
         snapshot = as_snapshot(samples, self.radio.sample_shape).reshape(self._grid[1:])
         if (match := match_prior(self.radio, space, estimate.paths, prior)) is None:
@@ -121,6 +123,10 @@ class ChannelEstimator:
         if variance < 0:
             raise UnusableSamplesError(_UNUSABLE)
         return ChannelEstimate(channel.reshape(self.radio.channel_shape), to_paths(records), variance)
+
+    def channel(self, estimate: ChannelEstimate) -> ComplexArray:
+        """The sum of an estimate's paths at each antenna, times its weight, shape (antennas[, subcarriers])."""
+        return np.asarray((self.antenna_weights * superpose(self.radio, estimate.paths).T).T)
 
     def _records(self, *shape: int) -> Measurements:
         return np.ndarray(shape, MEASUREMENT, self._blank * math.prod(shape))

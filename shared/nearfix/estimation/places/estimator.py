@@ -8,18 +8,16 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from nearfix.errors import InputError
-from nearfix.estimation.places.area import Grid, measures_position
+from nearfix.estimation.places.area import Grid
 from nearfix.estimation.places.field import ChannelField
 from nearfix.estimation.places.likelihood import weights
 from nearfix.estimation.places.search import Peaks, Search
-from nearfix.estimation.results import ChannelEstimate, Place, UnusableSamplesError
+from nearfix.estimation.results import ChannelEstimate, Place, Prior, UnusableSamplesError
 from nearfix.model.arrays import MIN_ANTENNAS
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.echo_map import Trust
 from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray
-
-__all__ = ["UNSURVEYED", "PlaceEstimator", "measures_position"]
 
 UNSURVEYED = {"open": Trust(1.0, 1.0, 0.0), "reflective": Trust(2.0, 4.0, 0.0)}
 """For each environment, the trust without a survey. Echoes are not independent from one antenna to the next."""
@@ -53,8 +51,12 @@ class PlaceEstimator:
         """The likelihood's maxima, before `trust` turns them into places."""
         return self._search.peaks(*self._prepare(samples)[:2])
 
-    def estimate(self, samples: ArrayLike) -> ChannelEstimate:
-        """The likeliest few places, and the channel of the first."""
+    def estimate(
+        self, samples: ArrayLike, *, paths: int | None = None, noise_variance: float | None = None
+    ) -> ChannelEstimate:
+        """The likeliest few places, and the channel of the first. The likelihood needs neither option."""
+        if np.shape(samples) == self.radio.sample_shape and not np.any(samples):
+            return ChannelEstimate(np.zeros(self.radio.channel_shape, np.complex128), (), 0.0)
         snapshot, live, scale = self._prepare(samples)
         peaks = self._search.peaks(snapshot, live)
         odds = weights(peaks.scores, self.cells, self.trust.temperature)
@@ -71,8 +73,10 @@ class PlaceEstimator:
             )
         return self._finish(snapshot, live, scale, places, warning)
 
-    def refine(self, samples: ArrayLike, prior: Place) -> ChannelEstimate | None:
+    def refine(self, samples: ArrayLike, estimate: ChannelEstimate, prior: Prior | Place) -> ChannelEstimate | None:
         """The peak by the prior's position, combined with the prior; None if the samples show none there."""
+        if not isinstance(prior, Place):
+            return None
         snapshot, live, scale = self._prepare(samples)
         peak, free = self._search.climb(snapshot, live, np.array([prior.position])), self._search.dimensions
         covariance, miss = self.trust.widening * peak.covariances[0], (prior.position - peak.positions[0])[:free]
@@ -84,8 +88,11 @@ class PlaceEstimator:
         covariance = covariance - gain @ covariance
         return self._finish(snapshot, live, scale, [Place(position, (covariance + covariance.T) / 2)], None)
 
-    def channel(self, places: Sequence[Place]) -> ComplexArray:
+    def channel(self, estimate: ChannelEstimate) -> ComplexArray:
         """The channel of the first place, gains included, of the radio's `channel_shape`; zero if there is none."""
+        return self._channel(estimate.places)
+
+    def _channel(self, places: Sequence[Place]) -> ComplexArray:
         if not places:
             return np.zeros(self.radio.channel_shape, dtype=np.complex128)
         search, place = self._search, places[0]
@@ -137,7 +144,7 @@ class PlaceEstimator:
             vector, delay = self._search.collapse(snapshot, place.position)
             gain = scale * np.vdot(mean, vector) / (np.vdot(mean, mean).real + 1e-30)
             places[i] = replace(place, gain=complex(gain), delay=delay)
-        channel = self.channel(places)
+        channel = self._channel(places)
         residual = scale * self._levels[:, None] * snapshot - self.radio.combine(channel).reshape(snapshot.shape)
         return ChannelEstimate(channel, (), float(np.mean(np.abs(residual[live]) ** 2)), tuple(places), warning)
 

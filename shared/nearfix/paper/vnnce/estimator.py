@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
-from nearfix.estimation.results import ChannelEstimate, Prior
+from nearfix.estimation.results import ChannelEstimate, Place, Prior, superpose
 from nearfix.model.arrays import LinearArray
 from nearfix.model.radio import Radio
 from nearfix.paper.vnnce.codebook import Codebook, near_field_codebook
@@ -62,16 +62,20 @@ class PublishedEstimator:
         """
         return self._run(Measurement.of(self.array, samples, paths, noise_variance, self._model.weights), None)
 
-    def refine(self, samples: ArrayLike, estimate: ChannelEstimate, prior: Prior) -> ChannelEstimate | None:
+    def refine(self, samples: ArrayLike, estimate: ChannelEstimate, prior: Prior | Place) -> ChannelEstimate | None:
         """Rerun Algorithm 2 for as many paths as `estimate` has, with one of them fixed at the prior.
 
         As published, the prior is taken as exact and is never declined, even at a station that is blocked.
-        None only if the estimate has no path.
+        None only if the estimate has no path, or the prior is a place.
         """
-        if not estimate.paths:
+        if not estimate.paths or isinstance(prior, Place):
             return None
         measurement = Measurement.of(self.array, samples, len(estimate.paths), None, self._model.weights)
         return self._run(measurement, prior)
+
+    def channel(self, estimate: ChannelEstimate) -> ComplexArray:
+        """The sum of an estimate's paths at each antenna, times its weight, shape (antennas,)."""
+        return self._model.weights * superpose(Radio(self.array), estimate.paths)
 
     def _run(self, measurement: Measurement, prior: Prior | None) -> ChannelEstimate:
         model, residual = self._model, measurement.y
