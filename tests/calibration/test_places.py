@@ -100,11 +100,17 @@ def test_an_antenna_without_a_number_costs_only_itself():
     samples = channel(user)
     samples[[2, 9]], samples[11] = np.nan, np.inf
     np.testing.assert_allclose(estimator.estimate(samples).places[0].position, user, atol=1e-5)
-    for unusable in (samples * np.nan, np.zeros(24), np.full(24, 1e200)):
+    for unusable in (samples * np.nan, np.full(24, 1e200)):
         with pytest.raises(UnusableSamplesError):
             estimator.estimate(unusable)
     with pytest.raises(InputError, match=r"shape \(23,\), but the radio gives \(24,\)"):
         estimator.estimate(samples[1:])
+
+
+def test_zeros_give_no_place():
+    estimate = estimator_of(site_of()).estimate(np.zeros(24))
+    assert estimate.places == ()
+    assert not estimate.channel.any()
 
 
 def test_a_prior_sharpens_the_channel_unless_the_samples_contradict_it():

@@ -42,6 +42,8 @@ class RoomReport:
 
 @dataclass(frozen=True, eq=False)
 class CalibrationResult:
+    """A calibrated site, and how it did on points that were held out."""
+
     site: Site
     """Calibrated on all points."""
     held_out: IntArray

@@ -31,6 +31,8 @@ class Message(BaseModel):
 
 
 class ComplexNumber(Message):
+    """A complex number by its real and imaginary parts."""
+
     re: float
     im: float
 
