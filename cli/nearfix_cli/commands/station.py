@@ -15,6 +15,9 @@ def station(
     host: Host = None,
     port: Port = None,
     algorithm: Algorithm = None,
+    estimator: Annotated[
+        str | None, typer.Option(metavar="MODULE:NAME", help="Your own estimator, by import path. NEARFIX_ESTIMATOR.")
+    ] = None,
     allow_unauthenticated: AllowUnauthenticated = False,
 ) -> None:
     """Serve one station: take snapshots, report to fusion, and refine channels with its priors."""
@@ -30,6 +33,7 @@ def station(
         host=host,
         port=port,
         algorithm=algorithm,
+        estimator=estimator,
         allow_unauthenticated=allow_unauthenticated,
     )
     serve(create_station_app(site, station_id, settings), settings, default_url=site.station(station_id).url)

@@ -17,6 +17,7 @@ from nearfix.messages.limits import MAX_SAMPLES
 from nearfix.messages.snapshots import Snapshot
 from nearfix.messages.version1 import ReportBatch
 from nearfix.site.model import Site
+from nearfix.support.importing import import_factory
 from nearfix_services.common.database import StorageError
 from nearfix_services.common.group_commit import GroupCommit, Outcome
 from nearfix_services.common.metrics import QUEUE_DEPTH
@@ -56,9 +57,10 @@ class StationService:
         self._reports_route = f"/v1/stations/{path_segment(station_id)}/reports"
         self._last_report: float | None = None
 
+        estimator = import_factory(settings.estimator) if settings.estimator else None
         self._database = SqliteDatabase(settings.data / "station.sqlite", settings.min_free_mb)
         self.store = StationStore(self._database, station_id, settings.max_queue)
-        self.sites = Sites(self._database, site, station_id)
+        self.sites = Sites(self._database, site, station_id, estimator)
         receivers = functools.partial(self.sites.receiver, self.sites.current)
         self._reporter = Worker("reports", self._report)
         self._retention = retention_worker(self.store.outbox.expire, settings.retention_s)

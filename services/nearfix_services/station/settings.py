@@ -10,6 +10,8 @@ from nearfix_services.common.settings import StoreSettings, Token, require_disti
 class StationSettings(StoreSettings):
     station_token: Token | None = None
     """This station's own: it signs its reports with it, and takes priors only from a caller that has it."""
+    estimator: str | None = None
+    """The import path, module:name, of an estimator that takes the place of nearfix's own."""
 
     @model_validator(mode="after")
     def _both_tokens_or_none(self) -> Self:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from nearfix.estimation.protocol import EstimatorFactory
 from nearfix.receiver import Receiver
 from nearfix.site.file import load_site, site_files
 from nearfix.site.model import Site
@@ -25,15 +26,20 @@ _READ = sa.select(sites.c.description, sites.c.files).where(sites.c.id == sa.bin
 class Sites:
     """Sites go by numbers from 1. Channels from before they were kept count as made with the first."""
 
-    def __init__(self, database: Database, site: Site, station_id: str) -> None:
+    def __init__(
+        self, database: Database, site: Site, station_id: str, estimator: EstimatorFactory | None = None
+    ) -> None:
         self._database, self._site, self._station_id = database, site, station_id
+        self._estimator = estimator
         station = site.station(station_id)
         self._description = text = shared_description(site, station)
         with database.write() as session:
             if session.value(_FIND, text=text) is None:
                 session.run(sites.insert(), description=text, files=_zipped(replace(site, stations=(station,))))
             self.current: int = session.value(_FIND, text=text)
-        self._current_receiver = functools.cache(lambda algorithm: Receiver(site, station_id, algorithm))
+        self._current_receiver = functools.cache(
+            lambda algorithm: Receiver(site, station_id, algorithm, estimator=estimator)
+        )
         self._earlier = functools.lru_cache(maxsize=2)(self._load)
 
     def description(self, number: int) -> bytes:
@@ -54,7 +60,7 @@ class Sites:
         with tempfile.TemporaryDirectory(prefix="nearfix-") as folder, zipfile.ZipFile(io.BytesIO(files)) as archive:
             archive.extractall(folder)
             site = load_site(Path(folder, _FILE))
-        return site, Receiver(site, self._station_id, algorithm)
+        return site, Receiver(site, self._station_id, algorithm, estimator=self._estimator)
 
 
 def _zipped(site: Site) -> bytes:
