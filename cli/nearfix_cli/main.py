@@ -9,6 +9,7 @@ import typer
 from nearfix_cli.commands.backup import backup, restore
 from nearfix_cli.commands.bench import bench
 from nearfix_cli.commands.calibrate import calibrate
+from nearfix_cli.commands.compare import compare
 from nearfix_cli.commands.demo import demo
 from nearfix_cli.commands.deploy import deploy
 from nearfix_cli.commands.fusion import fusion
@@ -43,6 +44,7 @@ def nearfix(
 app.command(short_help="Run the whole loop on this machine, with the live map.")(demo)
 app.command(short_help="Write a site file to start from.")(init)
 app.command(short_help="Locate the user in every epoch of a recording.")(locate)
+app.command(short_help="Score nearfix, a plain beamformer and your own estimator.")(compare)
 app.command(short_help="Learn antenna gains and station poses from a walk.")(calibrate)
 app.command(short_help="Send a recording to running stations.")(replay)
 app.command(short_help="Write a simulated recording, or feed running stations.")(simulate)

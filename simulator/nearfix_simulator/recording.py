@@ -4,12 +4,14 @@ import tempfile
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from nearfix.errors import InputError
 from nearfix.recordings.writing import write_recording
 from nearfix.site.model import Site
+from nearfix.types import ComplexArray
 from nearfix_simulator.scenes import Scene, Walker, random_positions
 from nearfix_simulator.scenes.motion import in_blockage
 
@@ -26,6 +28,8 @@ class Take:
     blockage_every: float = 0.0
     """Seconds from one blockage of every direct path to the next; 0 for none."""
     seed: int = 0
+    true_channels: bool = False
+    """Whether to keep the noise-free channels at the antennas too."""
 
 
 def record(path: Path, site: Site, scene: Scene, take: Take, advance: Callable[[int], None] = lambda _: None) -> None:
@@ -36,7 +40,8 @@ def record(path: Path, site: Site, scene: Scene, take: Take, advance: Callable[[
     times = None if take.interval is None else take.interval * np.arange(take.epochs)
     everyone = [station.id for station in site.stations]
     precision = np.complex128 if all(station.subcarriers is None for station in site.stations) else np.complex64
-    with tempfile.TemporaryFile(dir=path.parent) as scratch:  # a long recording need not fit in memory
+    # A long recording need not fit in memory, so its arrays grow on disk.
+    with tempfile.TemporaryFile(dir=path.parent) as scratch, tempfile.TemporaryFile(dir=path.parent) as true_scratch:
         walker, positions = Walker(site, scene, motion), []
         for epoch in range(take.epochs):
             if take.interval is None:
@@ -44,9 +49,16 @@ def record(path: Path, site: Site, scene: Scene, take: Take, advance: Callable[[
             else:
                 position = walker.advance(take.interval)
                 blocked = everyone if in_blockage(epoch * take.interval, take.blockage_every) else take.blocked
-            (samples,) = scene.uplinks(site, [position], radio, take.snr_db, blocked).samples
-            scratch.write(samples.astype(precision).tobytes())
+            uplinks = scene.uplinks(site, [position], radio, take.snr_db, blocked)
+            scratch.write(uplinks.samples.astype(precision).tobytes())
+            if take.true_channels:
+                true_scratch.write(uplinks.channels.astype(precision).tobytes())
             positions.append(position)
             advance(1)
-        scratch.flush()
-        write_recording(path, np.memmap(scratch, precision, "r", shape=(take.epochs, *samples.shape)), positions, times)
+
+        def on_disk(file: BinaryIO, one_epoch: ComplexArray) -> ComplexArray:
+            file.flush()
+            return np.memmap(file, precision, "r", shape=(take.epochs, *one_epoch.shape[1:]))
+
+        channels = on_disk(true_scratch, uplinks.channels) if take.true_channels else None
+        write_recording(path, on_disk(scratch, uplinks.samples), positions, times, true_channels=channels)

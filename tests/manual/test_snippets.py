@@ -110,6 +110,15 @@ def test_a_recording_is_located_from_python(run, page):
     assert sum(line.startswith("ok") for line in lines) > 20
 
 
+def test_the_example_estimator_is_compared_and_keeps_its_contract(run, tmp_path):
+    assert "my_estimator:StrongestBeam" in run("cd examples\n" + block("docs/extending.md", "nearfix compare"))
+    assert (tmp_path / "examples/compare.png").read_bytes().startswith(b"\x89PNG")
+    script = "import os; os.chdir('examples')\n" + block("docs/extending.md", "check_estimator")
+    located, fused = run(script, [sys.executable]).splitlines()
+    assert located == fused
+    np.testing.assert_allclose(numbers(located), np.load(ROOT / "examples/raytraced.npz")["positions"][0, :2], atol=1)
+
+
 def test_the_hints_example_names_the_mistake(run):
     assert run(block("docs/hints.md", "diagnose"), [sys.executable]).startswith("('phase_sign',)")
 

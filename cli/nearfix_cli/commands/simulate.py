@@ -40,6 +40,9 @@ def simulate(
     scatter: Annotated[
         bool, typer.Option("--scatter", help="With --out: independent places all over the area, not a walk.")
     ] = False,
+    true_channels: Annotated[
+        bool, typer.Option("--true-channels", help="With --out: keep the noise-free channels, for nearfix compare.")
+    ] = False,
     serve: Annotated[bool, typer.Option("--serve", help="Post to the site's stations until stopped.")] = False,
     users: Annotated[
         int | None, typer.Option(min=0, max=8, metavar="N", help=f"With --serve: users at the start ({USERS}).")
@@ -55,6 +58,8 @@ def simulate(
         raise InputError("Pass either --out OUT.npz to write a recording, or --serve to feed running stations.")
     if serve and (epochs is not None or scatter):
         raise InputError("--epochs and --scatter shape a recording, so they go with --out, not with --serve.")
+    if serve and true_channels:
+        raise InputError("--true-channels adds to a recording, so it goes with --out, not with --serve.")
     if not serve and (users is not None or host or port or allow_unauthenticated):
         raise InputError("--users, --host, --port and --allow-unauthenticated go with --serve, not with --out.")
     if not -100 <= snr_db <= 100:
@@ -102,7 +107,13 @@ def simulate(
         check_outputs([out], [site_file])
         count, interval = epochs or EPOCHS, None if scatter else 1 / rate
         take = Take(
-            epochs=count, interval=interval, snr_db=snr_db, blocked=blocked, blockage_every=blockage_every, seed=seed
+            epochs=count,
+            interval=interval,
+            snr_db=snr_db,
+            blocked=blocked,
+            blockage_every=blockage_every,
+            seed=seed,
+            true_channels=true_channels,
         )
         with unwinding_on_termination(), progress("Simulating", count) as advance:
             record(out, site, surroundings, take, advance)

@@ -24,7 +24,7 @@ _SUFFIXES = (".png", ".svg", ".pdf")
 _OK, _DEGRADED, _INK, _FAINT = "#0b6fb8", "#e08a00", "#22303c", "#98a4ae"
 _TRACK, _GRID = "#1a9850", "#e3e8ec"
 _MOST_POINTS = 5000
-_STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
+STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
 
 
 def check_name(path: Path) -> None:
@@ -34,7 +34,7 @@ def check_name(path: Path) -> None:
 
 def draw(file: IO[bytes], suffix: str, recording: Recording, tally: Tally, track: Track | None) -> None:
     """The plan on the left. On the right the errors, and under them z for 3D fixes and the speed for a track."""
-    with rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+    with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         series = ["z"] * (tally.site.dimensions == 3) + ["speed"] * (track is not None)
         figure = Figure(figsize=(12, 5.6 + 0.8 * len(series)), dpi=130, layout="constrained")

@@ -18,15 +18,25 @@ from nearfix.types import ComplexArray, IntArray
 VERSION = 2
 """Version 2 adds a subcarrier axis. A file without one is written as version 1, which every release reads."""
 VERSION_KEY = "nearfix_format"
+TRUE_CHANNELS_KEY = "true_channels"
 
 
 def write_recording(
-    path: str | os.PathLike[str], samples: ArrayLike, positions: ArrayLike | None = None, times: ArrayLike | None = None
+    path: str | os.PathLike[str],
+    samples: ArrayLike,
+    positions: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    *,
+    true_channels: ArrayLike | None = None,
 ) -> None:
-    """Write samples (epochs, stations, antennas[, subcarriers]), positions (epochs, 2 or 3) and times in s as .npz."""
+    """Write samples (epochs, stations, antennas[, subcarriers]), positions (epochs, 2 or 3) and times in s as .npz.
+
+    `true_channels` are free of noise and at the antennas, for `nearfix compare` to score the estimates with.
+    """
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         _add(archive, VERSION_KEY, _version(np.shape(samples)))
-        for name, values in (("samples", samples), ("positions", positions), ("times", times)):
+        arrays = {"samples": samples, "positions": positions, "times": times, TRUE_CHANNELS_KEY: true_channels}
+        for name, values in arrays.items():
             if values is not None:
                 _add(archive, name, values)
 

@@ -1,0 +1,1 @@
+"""`nearfix compare`: several methods through the one loop, on the same recording."""
