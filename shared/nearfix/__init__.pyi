@@ -15,8 +15,6 @@ from .diagnosis import diagnose as diagnose
 from .errors import InputError as InputError
 from .errors import NearfixError as NearfixError
 from .estimation.paths.estimator import ChannelEstimator as ChannelEstimator
-from .estimation.places.echo_map import EchoMap as EchoMap
-from .estimation.places.echo_map import Trust as Trust
 from .estimation.protocol import Estimator as Estimator
 from .estimation.protocol import RefiningEstimator as RefiningEstimator
 from .estimation.results import ChannelEstimate as ChannelEstimate
@@ -56,6 +54,8 @@ from .paper.vnnce.codebook import Codebook as Codebook
 from .recordings import Recording as Recording
 from .recordings import open_recording as open_recording
 from .recordings import write_recording as write_recording
+from .site.echo_map import EchoMap as EchoMap
+from .site.echo_map import Trust as Trust
 from .site.file import load_site as load_site
 from .site.file import save_site as save_site
 from .site.model import Calibration as Calibration
