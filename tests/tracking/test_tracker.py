@@ -49,7 +49,7 @@ def test_with_one_model_and_no_wrong_fix_it_is_the_textbook_filter_and_smoother(
     plain = {"steady_acceleration": 0.5, "manoeuvre_acceleration": 0.5, "wrong_if_ok": 1e-15, "fast_share": 0.0}
     model = Model(d, **plain, fix_scale=1.0, filter_scale=1.0, smoother_scale=1.0)
     epochs, candidates = pack_fixes(model, [Fix("ok", z, r, ()) for z, r in zip(positions, covariances, strict=True)])
-    epochs["time"] = times
+    epochs["step"] = np.diff(times, prepend=-np.inf)
     expected = textbook(times, positions, covariances, 0.5, model.slow_speed)
     # The backward filter has a prior on its first velocity, which the textbook lacks; it has faded 30 epochs on.
     for method, (means, spreads), rows in zip((passes.filtered, passes.smoothed), expected, (120, 90), strict=True):
@@ -164,8 +164,8 @@ def test_one_fix_at_a_time_is_the_filter_and_predicting_changes_nothing():
         np.testing.assert_allclose(state.position, expected.position, atol=1e-12)
     np.testing.assert_allclose(ahead.position, truth[41], atol=0.03)
     assert ahead.ellipse.semi_major > state.ellipse.semi_major
-    with pytest.raises(InputError, match="order of their times"):
-        tracker.update(fixes[0], 1.0)
+    with pytest.raises(InputError, match="cannot predict the past"):
+        tracker.predict(1.0)
 
 
 @both_ways

@@ -1,4 +1,4 @@
-"""From a site and its fixes to what the kernels take."""
+"""From a site, its fixes and their times to what the kernels take."""
 
 import math
 from array import array
@@ -10,8 +10,10 @@ from nearfix.errors import InputError
 from nearfix.fusion.results import Fix, Hypothesis
 from nearfix.site.model import Site
 from nearfix.tracking.records import CANDIDATE, EPOCH, MOST_CANDIDATES, Model, Records
+from nearfix.types import FloatArray
 
 _LEAST_VARIANCE = 1e-16
+"""Square metres. It keeps a fix with no covariance invertible."""
 
 
 def model_of(site: Site) -> Model:
@@ -19,11 +21,17 @@ def model_of(site: Site) -> Model:
 
 
 def pack_fixes(model: Model, fixes: Iterable[Fix | None]) -> tuple[Records, Records]:
-    """EPOCH records without their times, and their CANDIDATE records followed by a spare one."""
-    d, counts, ok, numbers = model.dimensions, array("i"), array("b"), array("d")
+    """EPOCH records without their steps, and their CANDIDATE records.
+
+    A spare candidate follows the last, so that `first` is a valid index even for an epoch that has none.
+    """
+    d = model.dimensions
+    counts = array("i")
+    ok = array("b")
+    numbers = array("d")
     for fix in fixes:
         count = 0
-        for place in _places(fix):
+        for place in _hypotheses(fix):
             if np.shape(place.position) != (d,) or np.shape(place.covariance) != (d, d):
                 raise InputError(
                     f"Fix {len(counts)} has a position of shape {np.shape(place.position)} and a covariance of shape "
@@ -35,17 +43,40 @@ def pack_fixes(model: Model, fixes: Iterable[Fix | None]) -> tuple[Records, Reco
                 count += 1
         counts.append(count)
         ok.append(fix is not None and count > 0 and fix.status == "ok")
-    epochs, rows = np.zeros(len(counts), EPOCH), np.frombuffer(numbers).reshape(-1, 1 + d + d * d)
-    epochs["count"], epochs["ok"], epochs["first"] = counts, ok, np.cumsum(counts) - counts
-    candidates = np.zeros(len(rows) + 1, CANDIDATE)
-    candidates["probability"][:-1], candidates["position"][:-1, :d] = rows[:, 0], rows[:, 1 : 1 + d]
+
+    rows = np.frombuffer(numbers).reshape(-1, 1 + d + d * d)
     covariances = rows[:, 1 + d :].reshape(-1, d, d)
+    candidates = np.zeros(len(rows) + 1, CANDIDATE)
+    candidates["probability"][:-1] = rows[:, 0]
+    candidates["position"][:-1, :d] = rows[:, 1 : 1 + d]
     candidates["covariance"][:-1, :d, :d] = model.fix_scale * covariances + _LEAST_VARIANCE * np.eye(d)
-    return epochs, candidates
+    return new_epochs(counts, ok), candidates
 
 
-def _places(fix: Fix | None) -> tuple[Hypothesis, ...]:
-    """A degraded fix's own covariance spans its rivals, so its hypotheses say more; unless it was moved since."""
+def new_epochs(counts: Iterable[int], ok: Iterable[int]) -> Records:
+    """EPOCH records of fixes whose candidates lie one after the other."""
+    count = np.fromiter(counts, np.int64)
+    epochs = np.zeros(len(count), EPOCH)
+    epochs["count"] = count
+    epochs["first"] = np.cumsum(count) - count
+    epochs["ok"] = np.fromiter(ok, np.int64)
+    return epochs
+
+
+def likeliest_places(epochs: Records, candidates: Records) -> tuple[FloatArray, FloatArray]:
+    """Each fix's position and total variance, or NaN: what `nearfix.timing` judges the times by."""
+    positions = candidates["position"][epochs["first"]]
+    variances = np.einsum("cii->c", candidates["covariance"])[epochs["first"]]
+    positions[epochs["count"] == 0] = np.nan
+    variances[epochs["count"] == 0] = np.nan
+    return positions, variances
+
+
+def _hypotheses(fix: Fix | None) -> tuple[Hypothesis, ...]:
+    """A fix's rival positions, which say more than a covariance that spans them all.
+
+    If the caller has changed the fix's position, the rivals no longer belong to it, and it stands alone.
+    """
     if fix is None or fix.position is None or fix.covariance is None:
         return ()
     if fix.hypotheses and np.array_equal(fix.hypotheses[0].position, fix.position):

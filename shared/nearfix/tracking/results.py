@@ -1,7 +1,7 @@
 """What the tracker gives."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.fusion.results import Ellipse, Status, confidence_ellipse
-from nearfix.tracking.records import FINDINGS, Records
+from nearfix.tracking.records import FINDINGS, Finding, Records
 from nearfix.types import FloatArray
 
 
@@ -44,18 +44,19 @@ class TrackState:
             "velocity_m_s": self.velocity,
             "velocity_covariance_m2_s2": self.velocity_covariance,
         }
-        ellipse = self.ellipse
+        region = None
+        if ellipse := self.ellipse:
+            region = {
+                "semi_major_m": ellipse.semi_major,
+                "semi_minor_m": ellipse.semi_minor,
+                "orientation_deg": math.degrees(ellipse.orientation),
+            }
         return {
             "time_s": self.time,
             "status": self.status,
             "reason": self.reason,
             **{key: None if value is None else value.tolist() for key, value in arrays.items()},
-            "ellipse_95": ellipse
-            and {
-                "semi_major_m": ellipse.semi_major,
-                "semi_minor_m": ellipse.semi_minor,
-                "orientation_deg": math.degrees(ellipse.orientation),
-            },
+            "ellipse_95": region,
         }
 
 
@@ -63,9 +64,11 @@ class Track:
     """A state for each fix, in the order of the fixes. Index or iterate it, or read its arrays.
 
     With d dimensions, the arrays have shapes (epochs,), (epochs, d) and (epochs, d, d), and NaN for no state.
+    `notes` says what was found amiss in the times.
     """
 
-    def __init__(self, times: FloatArray, states: Records, dimensions: int) -> None:
+    def __init__(self, times: FloatArray, states: Records, dimensions: int, notes: Iterable[str] = ()) -> None:
+        self.notes: tuple[str, ...] = tuple(notes)
         self._findings = states["finding"]
         self.times: FloatArray = times
         self.positions: FloatArray = states["position"][:, :dimensions]
@@ -75,13 +78,14 @@ class Track:
 
     @property
     def statuses(self) -> NDArray[np.str_]:
-        return np.asarray(np.take([status for status, _ in FINDINGS], self._findings))
+        return np.asarray(np.take([FINDINGS[finding][0] for finding in Finding], self._findings))
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __getitem__(self, row: int) -> TrackState:
-        time, (status, reason) = float(self.times[row]), FINDINGS[self._findings[row]]
+        time = float(self.times[row])
+        status, reason = FINDINGS[self._findings[row]]
         if status == "none":
             return TrackState(time, status, reason, None, None, None, None)
         arrays = self.positions, self.covariances, self.velocities, self.velocity_covariances

@@ -3,10 +3,13 @@
 import numpy as np
 
 from nearfix.fusion.results import CHI2_95, CHI2_95_3D
-from nearfix.tracking.records import FINDINGS, STATE, Model, Records
+from nearfix.timing import Fault
+from nearfix.tracking.records import STATE, Finding, Model, Records
 from nearfix.types import FloatArray
 
 _CHI2_95 = {2: CHI2_95, 3: CHI2_95_3D}
+_OF_CLOCK = {fault: Finding[fault.name] for fault in Fault if fault >= Fault.STEP_BACK}
+"""The faults of the time that degrade a state."""
 
 
 def summarise(model: Model, beliefs: Records, epochs: Records, candidates: Records, scale: float) -> Records:
@@ -15,36 +18,55 @@ def summarise(model: Model, beliefs: Records, epochs: Records, candidates: Recor
     The mean is that of the components near the heaviest, since a mean of two tracks lies on neither.
     The covariance is the second moment about it: of those components, or of all when they hold under 95%.
     """
-    d, states = model.dimensions, np.zeros(len(beliefs), STATE)
-    beliefs = beliefs[:, : max(int((beliefs["weight"] > 0).sum(axis=1).max()), 1)]
-    weights, means, leader = beliefs["weight"], beliefs["mean"][..., : 2 * d], beliefs[:, 0]
-    offsets = means - means[:, :1]
-    near = weights * (np.linalg.norm(offsets[..., :d], axis=2) <= model.wrong_distance)
-    shift = np.einsum("ec,eci->ei", _shares(near), offsets)
-    mean, offsets = means[:, 0] + shift, offsets - shift[:, None]
-    united = near.sum(axis=1) >= 0.95
-    shares = _shares(np.where(united[:, None], near, weights))
-    covariance = np.einsum("ec,ecij->eij", shares, beliefs["covariance"][..., : 2 * d, : 2 * d])
-    covariance = scale * (covariance + (shares[..., None] * offsets).transpose(0, 2, 1) @ offsets)
+    d = model.dimensions
+    most_used = int((beliefs["weight"] > 0).sum(axis=1).max())
+    beliefs = beliefs[:, : max(most_used, 1)]
+    weights = beliefs["weight"]
+    means = beliefs["mean"][..., : 2 * d]
+
+    from_heaviest = means - means[:, :1]
+    near_weights = np.where(np.linalg.norm(from_heaviest[..., :d], axis=2) <= model.ok_error, weights, 0.0)
+    shift = np.einsum("ec,eci->ei", _normalised(near_weights), from_heaviest)
+    mean = means[:, 0] + shift
+
+    unimodal = near_weights.sum(axis=1) >= 0.95
+    shares = _normalised(np.where(unimodal[:, None], near_weights, weights))
+    from_mean = from_heaviest - shift[:, None]
+    within = np.einsum("ec,ecij->eij", shares, beliefs["covariance"][..., : 2 * d, : 2 * d])
+    between = (shares[..., None] * from_mean).transpose(0, 2, 1) @ from_mean
+    covariance = scale * (within + between)
     covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
 
-    apart = np.linalg.norm(candidates["position"][epochs["first"], :d] - mean[:, :d], axis=1) > model.wrong_distance
-    absent = leader["weight"] == 0
-    faults = [  # in the order of FINDINGS
-        absent,
-        (epochs["ok"] > 0) & apart & (leader["since_ok"] > 0),
-        ~united,
-        _CHI2_95[d] * np.linalg.eigvalsh(covariance[:, :d, :d])[:, -1] > model.widest**2,
-        (near * beliefs["confirmed"]).sum(axis=1) < 0.5,
-    ]
-    states["finding"] = np.select(faults, range(1, len(FINDINGS)), 0)
-    mean[absent] = covariance[absent] = np.nan
-    states["position"][:, :d], states["velocity"][:, :d] = mean[:, :d], mean[:, d:]
+    no_track = weights[:, 0] == 0
+    from_fix = np.linalg.norm(candidates["position"][epochs["first"], :d] - mean[:, :d], axis=1)
+    conditions = {  # the first that holds is the state's finding
+        Finding.LOST_TO_CLOCK: no_track & (epochs["fault"] >= Fault.STEP_BACK),
+        Finding.NO_TRACK: no_track,
+        **{finding: epochs["fault"] == fault.value for fault, finding in _OF_CLOCK.items()},
+        Finding.FIX_ELSEWHERE: (epochs["ok"] > 0) & (from_fix > model.ok_error),
+        Finding.AMBIGUOUS: ~unimodal,
+        Finding.UNCERTAIN: _CHI2_95[d] * np.linalg.eigvalsh(covariance[:, :d, :d])[:, -1] > model.ok_ellipse**2,
+        Finding.UNCONFIRMED: (near_weights * beliefs["confirmed"]).sum(axis=1) < 0.5,
+        Finding.OK: np.ones(len(beliefs), bool),
+    }
+    mean[no_track] = np.nan
+    covariance[no_track] = np.nan
+    states = np.zeros(len(beliefs), STATE)
+    states["finding"] = np.take(list(conditions), np.argmax(list(conditions.values()), axis=0))
+    states["position"][:, :d] = mean[:, :d]
+    states["velocity"][:, :d] = mean[:, d:]
     states["covariance"][:, :d, :d] = covariance[:, :d, :d]
     states["velocity_covariance"][:, :d, :d] = covariance[:, d:, d:]
     return states
 
 
-def _shares(weights: FloatArray) -> FloatArray:
+def carry_doubt(finding: int, predictions: Records) -> None:
+    """Predictions keep the finding of the state that they are made from, if it is one that the belief does not show."""
+    if finding == Finding.FIX_ELSEWHERE or finding in _OF_CLOCK.values():
+        predictions["finding"][predictions["finding"] != Finding.NO_TRACK] = finding
+
+
+def _normalised(weights: FloatArray) -> FloatArray:
+    """Each row divided by its sum. A row of zeros stays so."""
     shares: FloatArray = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     return shares

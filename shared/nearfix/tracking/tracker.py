@@ -1,18 +1,20 @@
 """The tracker's Python API."""
 
+from collections import deque
 from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nearfix import timing
 from nearfix.errors import InputError
 from nearfix.fusion.results import Fix
 from nearfix.site.model import Site
-from nearfix.timing import as_seconds
 from nearfix.tracking import passes
-from nearfix.tracking.packing import model_of, pack_fixes
-from nearfix.tracking.records import Model, Records
+from nearfix.tracking.packing import likeliest_places, model_of, pack_fixes
+from nearfix.tracking.records import Finding, Model, Records
 from nearfix.tracking.results import Track, TrackState
+from nearfix.types import FloatArray
 
 
 class Tracker:
@@ -21,11 +23,16 @@ class Tracker:
     The user moves at a constant velocity under white acceleration, weak or strong; each fix is right, wrong or a jump.
     `filter` and `smooth` take a whole walk and keep nothing. `update` and `predict` follow a user as fixes arrive.
     Times are in seconds. A fix of None stands for an epoch without one.
+    Where a time cannot be right, the track starts anew from the fix, and that state is degraded and says why.
     """
 
     def __init__(self, site: Site) -> None:
-        self._model, self._period = model_of(site), site.epoch_period
-        self._belief: passes.Belief | None = None
+        self._model = model_of(site)
+        self._period = site.epoch_period
+        self._belief = passes.no_belief()
+        self._finding: int = Finding.NO_TRACK
+        self._recent = deque[tuple[float, FloatArray, float]](maxlen=timing.LOOK_BACK + 1)
+        """The time, position and variance of the last fixes that `update` took."""
 
     def filter(self, fixes: Iterable[Fix | None], times: ArrayLike | None = None) -> Track:
         """Each state from the fixes up to its time. Without `times`, the fixes are the site's epoch period apart."""
@@ -37,37 +44,49 @@ class Tracker:
 
     def update(self, fix: Fix | None, time: float) -> TrackState:
         """Take the next fix, and return the state at its time."""
-        state, self._belief = self._step(fix, time)
-        return state
+        times = timing.as_seconds([time])
+        epochs, candidates = pack_fixes(self._model, [fix])
+        positions, variances = likeliest_places(epochs, candidates)
+        self._recent.append((times[0], positions[0], variances[0]))
+        steps = timing.check_times(*map(np.array, zip(*self._recent, strict=True)))
+        epochs["step"] = steps.seconds[-1]
+        epochs["fault"] = steps.faults[-1]
+        states, beliefs = passes.follow(self._model, self._belief, epochs, candidates)
+        self._belief = beliefs[0]
+        self._finding = states["finding"][0]
+        return Track(times, states, self._model.dimensions)[0]
 
     def predict(self, time: float) -> TrackState:
         """The state expected at a time that is not before the last update. It changes nothing."""
-        return self._step(None, time)[0]
-
-    def _step(self, fix: Fix | None, time: float) -> tuple[TrackState, passes.Belief]:
-        epochs, candidates = pack_fixes(self._model, [fix])
-        epochs["time"] = times = as_seconds([time])
-        if self._belief and times[0] < self._belief.time:
+        times = timing.as_seconds([time])
+        reached = self._recent[-1][0] if self._recent else times[0]
+        if times[0] < reached:
             raise InputError(
-                f"The time is {time} s, but the track has reached {self._belief.time} s. "
-                "Give fixes in the order of their times, or all at once to filter or smooth."
+                f"The time is {time} s, but the track has reached {reached} s, and cannot predict the past. "
+                "For earlier states, give all the fixes at once to filter or smooth."
             )
-        states, after = passes.follow(self._model, self._belief or passes.Belief.empty(), epochs, candidates)
-        return Track(times, states, self._model.dimensions)[0], passes.Belief(after[0], times[0])
+        states = passes.predict(self._model, self._belief, self._finding, times[0] - reached)
+        return Track(times, states, self._model.dimensions)[0]
 
     def _run(
         self, run: Callable[[Model, Records, Records], Records], fixes: Iterable[Fix | None], times: ArrayLike | None
     ) -> Track:
         if times is None and self._period is None:
             raise InputError("A track needs time. Pass the times of the fixes, or set epoch_period_s in the site file.")
-        seconds = None if times is None else as_seconds(times)
+        seconds = None if times is None else timing.as_seconds(times)
         epochs, candidates = pack_fixes(self._model, fixes)
         if seconds is None:
             seconds = np.arange(len(epochs), dtype=np.float64) * (self._period or 0.0)
         if len(seconds) != len(epochs):
             raise InputError(f"There are {len(epochs)} fixes but {len(seconds)} times. Give one time for each fix.")
-        epochs["time"], order = seconds, np.argsort(seconds, kind="stable")
-        states = run(self._model, epochs[order], candidates)
-        if (np.diff(seconds) < 0).any():
-            states = states[np.argsort(order)]
-        return Track(seconds, states, self._model.dimensions)
+
+        positions, variances = likeliest_places(epochs, candidates)
+        order = timing.order_of_events(seconds, positions, variances)
+        epochs = epochs[order]
+        epochs["step"], epochs["fault"] = timing.check_times(
+            seconds[order], positions[order], variances[order], hindsight=True
+        )
+        states = run(self._model, epochs, candidates)
+        as_given = np.argsort(order)
+        notes = timing.describe(seconds, order, epochs["fault"][as_given])
+        return Track(seconds, states[as_given], self._model.dimensions, notes)

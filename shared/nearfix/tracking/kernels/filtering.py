@@ -1,187 +1,210 @@
-"""A Gaussian-sum filter over two constant-velocity models, in which each fix is right, wrong or a jump."""
+"""A Gaussian-sum filter. The belief about the state x, a position and a velocity, given the fixes so far is
+
+    p(x) = Σᵢ wᵢ·N(x; xᵢ, Pᵢ).
+
+Each component is predicted in two modes of motion, steady and manoeuvring, between which the user switches as a Markov
+chain. The next fix has candidate positions zⱼ with covariances Rⱼ and probabilities πⱼ, and is one of three things:
+
+    right    a Kalman update of component i with zⱼ    of weight wᵢ·(1 − ε)·πⱼ·N(zⱼ; H·xᵢ, H·Pᵢ·Hᵀ + Rⱼ)
+    wrong    component i, unchanged                    of weight wᵢ·λ·(1 − (1 − ε)·Σⱼ πⱼ)
+    a jump   a new component at zⱼ                     of weight J·λ·πⱼ
+
+ε is the probability that a fix is wrong, λ the density of wrong fixes (clutter), and J the probability of a jump. These
+children are then reduced to the next belief.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from nearfix.numerics.jit import kernel, lean
-from nearfix.tracking.kernels.gaussians import Record, compare, distance, merge, predict, update
-from nearfix.tracking.records import COMPONENT, COMPONENTS, MOST_CANDIDATES, Model, Records
+from nearfix.numerics.jit import intp, kernel, lean
+from nearfix.tracking.kernels.gaussians import Component, Workspace, distance, innovate, new_workspace, predict, update
+from nearfix.tracking.kernels.reduction import PRUNING_THRESHOLD, reduce_mixture
+from nearfix.tracking.records import COMPONENT, COMPONENTS, MANOEUVRING, MODES, MOST_CANDIDATES, Model, Records
 from nearfix.types import FloatArray
 
-RIGHT, WRONG, JUMP = 0, 1, 2
-LIGHTEST = 1e-6
-"""Components below this share of the heaviest are dropped."""
-_MERGE_GATE = 16.0
-"""Squared Mahalanobis distance beyond which two components are different tracks, whatever their choices."""
+Epoch = Any
+"""One EPOCH record."""
+
+RIGHT, WRONG, JUMP = range(3)
+"""The digits of a component's history."""
+_HISTORIES = 3**3
 
 
 @kernel
 def run_filter(
-    model: Model, start: Records, time: float, epochs: Records, candidates: Records, before: Records, after: Records
+    model: Model, start: Records, epochs: Records, candidates: Records, predicted: Records, updated: Records
 ) -> None:
-    """From the belief `start` at `time`, fill in the beliefs before and after each epoch's fix.
+    """From the belief `start`, fill in the beliefs before and after each epoch's fix.
 
-    `before` has shape (epochs, 2 COMPONENTS), since each component may go on in either mode; `after` has shape
-    (epochs, COMPONENTS). Both begin as zeros.
+    `predicted` has shape (epochs, MODES·COMPONENTS), and `updated` (epochs, COMPONENTS). Both begin as zeros.
     """
-    children, work = (
-        np.zeros(2 * COMPONENTS * (MOST_CANDIDATES + 1) + 2 * MOST_CANDIDATES, COMPONENT),
-        np.zeros((19, 6)),
-    )
+    children = np.zeros(MODES * (COMPONENTS * (MOST_CANDIDATES + 1) + MOST_CANDIDATES), COMPONENT)
+    work = new_workspace()
     belief = start
     for k in range(len(epochs)):
-        dt, time = epochs[k].time - time, epochs[k].time
-        _advance(model, belief, dt, before[k])
-        count = _branch(model, before[k], dt, epochs[k], candidates, children, work)
-        belief = after[k]
-        reduce(children, count, model.dimensions, belief, work)
+        epoch = epochs[k]
+        _predict_modes(model, belief, epoch.step, predicted[k])
+        count = _branch(model, predicted[k], epoch, candidates[epoch.first : epoch.first + epoch.count], children, work)
+        belief = updated[k]
+        reduce_mixture(children, count, model.dimensions, belief, work)
 
 
 @lean
-def _advance(model: Model, belief: Records, dt: float, predicted: Records) -> None:
-    """Predict each component in both modes, which switch as a Markov chain in continuous time."""
-    rates, count = model.manoeuvre_rate + model.steady_rate, 0
+def _predict_modes(model: Model, belief: Records, step: float, predicted: Records) -> None:
+    """Predict each component in both modes. One that has taken no fix within the lifetime ends.
+
+    With rates a of leaving a mode and b of returning, the mode changes with probability a/(a + b)·(1 − e^−(a + b)T).
+    """
+    both_rates = model.manoeuvre_rate + model.steady_rate
+    count = 0
     for c in range(len(belief)):
-        if belief[c].weight == 0 or belief[c].since_fix + dt > model.lifetime:
+        parent = belief[c]
+        if parent.weight == 0 or parent.since_fix + step > model.lifetime:
             continue
-        leaving = model.steady_rate if belief[c].mode else model.manoeuvre_rate
-        switch = -leaving / rates * math.expm1(-rates * dt)
-        for mode in range(2):
-            predicted[count] = belief[c]
+        leaving_rate = model.steady_rate if parent.mode == MANOEUVRING else model.manoeuvre_rate
+        switch_probability = -leaving_rate / both_rates * math.expm1(-both_rates * step)
+        for mode in range(MODES):
+            predicted[count] = parent
             child = predicted[count]
-            child.weight *= 1 - switch if mode == child.mode else switch
+            child.weight *= 1 - switch_probability if mode == parent.mode else switch_probability
             child.mode = mode
-            predict(child, model.dimensions, dt, model.manoeuvre_acceleration if mode else model.steady_acceleration)
-            count += child.weight > 0
-
-
-@lean
-def _branch(
-    model: Model, predicted: Records, dt: float, epoch: Record, candidates: Records, children: Records, work: FloatArray
-) -> int:
-    """Fill `children` with each component under each reading of the fix, weighted by its likelihood; count them."""
-    d, count, best = model.dimensions, 0, candidates[epoch.first]
-    wrong, density, jump, held = 1.0, 1.0, 0.0, False
-    if epoch.count:
-        wrong, density = model.wrong_if_ok if epoch.ok else model.wrong_if_degraded, model.wrong_density
-        peak = 0.0
-        for c in range(len(predicted)):
-            old = predicted[c]
-            if old.weight > 0:
-                peak += old.weight * compare(old, best.position, best.covariance, d, work)[0]
-                fresh = c < 2 and old.since_ok < min(model.patience, old.age - old.since_ok)
-                held |= fresh and distance(old.mean, best.position, d) > model.wrong_distance
-        if peak == 0:
-            jump = 1.0
-        else:
-            density = min(density, model.wrong_density_cap * peak)
-            if epoch.ok and not held:  # mirror images persist, so a degraded fix cannot start a track anew
-                jump = min(-math.expm1(-model.jump_rate * dt), wrong / 2)
-    recurring = _recurring(model, predicted, dt, epoch, candidates, work) if held or not epoch.ok else 0.0
-    listed = 0.0
-    for j in range(epoch.count):
-        listed += candidates[epoch.first + j].probability
-    unrelated = density * (1 - (1 - wrong) * min(listed, 1.0))
-
-    for c in range(len(predicted)):
-        old = predicted[c]
-        if old.weight == 0:
-            break
-        children[count] = old
-        children[count].weight *= max(unrelated, recurring) if old.choices % 3 == WRONG else unrelated
-        children[count].choices = (3 * old.choices + WRONG) % 27 if epoch.count else old.choices
-        count += 1
-        for j in range(epoch.count):
-            fix = candidates[epoch.first + j]
-            peak, squared = compare(old, fix.position, fix.covariance, d, work)
-            likelihood = (1 - wrong) * fix.probability * peak * math.exp(-squared / 2)
-            if likelihood > LIGHTEST * unrelated:
-                children[count] = old
-                child = children[count]
-                child.weight *= likelihood
-                update(child, fix.covariance, d, d, work)
-                if distance(child.mean, old.mean, d) > model.wrong_distance:  # it may have come upon a mirror image
-                    child.confirmed = 0
-                _note(child, RIGHT, epoch.ok and j == 0)
+            density = model.manoeuvre_acceleration if mode == MANOEUVRING else model.steady_acceleration
+            predict(child, model.dimensions, step, density)
+            if child.weight > 0:
                 count += 1
 
-    for j in range(epoch.count if jump == 1 else 1 if jump > 0 else 0):
-        fix = candidates[epoch.first + j]
-        for mode in range(2):
+
+@lean
+def _branch(model: Model, predicted: Records, epoch: Epoch, fix: Records, children: Records, work: Workspace) -> int:
+    """Fill `children` with the three kinds of child, and count them. `fix` holds the epoch's candidates."""
+    if len(fix) == 0:
+        return _coast(predicted, children)
+    d = model.dimensions
+    wrong_probability = model.wrong_if_ok if epoch.ok else model.wrong_if_degraded
+    peak = 0.0
+    for c in range(len(predicted)):
+        if predicted[c].weight > 0:
+            peak += predicted[c].weight * innovate(predicted[c], fix[0].position, fix[0].covariance, d, work)[0]
+    if peak == 0:  # there is no track, so every candidate starts one
+        return _start_tracks(model, fix, epoch.ok, 1.0, children, intp(0))
+
+    clutter_density = min(model.clutter_density, model.clutter_density_cap * peak)
+    listed_probability = 0.0
+    for j in range(len(fix)):
+        listed_probability += fix[j].probability
+    clutter_likelihood = clutter_density * (1 - (1 - wrong_probability) * min(listed_probability, 1.0))
+    # Mirror images persist, so a degraded fix never counts as a jump.
+    may_jump = epoch.ok and not _contradicts_firm_track(model, predicted, fix[0].position)
+    run_likelihood = 0.0 if may_jump else _wrong_run_likelihood(model, predicted, epoch.step, fix, work)
+
+    count = 0
+    for c in range(len(predicted)):
+        parent = predicted[c]
+        if parent.weight == 0:
+            break
+        children[count] = parent
+        child = children[count]
+        child.weight *= max(clutter_likelihood, run_likelihood) if parent.history % 3 == WRONG else clutter_likelihood
+        child.history = (3 * parent.history + WRONG) % _HISTORIES
+        count += 1
+        for j in range(len(fix)):
+            peak, squared_distance = innovate(parent, fix[j].position, fix[j].covariance, d, work)
+            likelihood = (1 - wrong_probability) * fix[j].probability * peak * math.exp(-squared_distance / 2)
+            if likelihood > PRUNING_THRESHOLD * clutter_likelihood:
+                children[count] = parent
+                child = children[count]
+                child.weight *= likelihood
+                update(child, fix[j].covariance, d, d, work)
+                if distance(child.mean, parent.mean, d) > model.ok_error:  # it may have moved to a mirror image
+                    child.confirmed = 0
+                _record_fix(child, intp(RIGHT), epoch.ok and j == 0)
+                count += 1
+
+    jump_probability = min(-math.expm1(-model.jump_rate * epoch.step), wrong_probability / 2)
+    if may_jump and jump_probability > 0:
+        count = _start_tracks(model, fix[:1], epoch.ok, jump_probability * clutter_density, children, count)
+    return count
+
+
+@lean
+def _coast(predicted: Records, children: Records) -> int:
+    """Without a fix, the children are the predicted components."""
+    count = 0
+    while count < len(predicted) and predicted[count].weight > 0:
+        children[count] = predicted[count]
+        count += 1
+    return count
+
+
+@lean
+def _contradicts_firm_track(model: Model, predicted: Records, position: FloatArray) -> bool:
+    """Whether a position lies away from the leading component, in either mode, while that is not allowed to jump.
+
+    That is so for `jump_delay` after its last ok fix, or for as long as it had lasted by then, if that is less.
+    """
+    for c in range(MODES):
+        leader = predicted[c]
+        firm = leader.weight > 0 and leader.since_ok < min(model.jump_delay, leader.age - leader.since_ok)
+        if firm and distance(leader.mean, position, model.dimensions) > model.ok_error:
+            return True
+    return False
+
+
+@lean
+def _wrong_run_likelihood(model: Model, predicted: Records, step: float, fix: Records, work: Workspace) -> float:
+    """The likelihood of a fix as one more of a run of wrong ones, for a component that took the last fix as wrong.
+
+    Such a run moves as smoothly as the user, so it is predicted by the components that took the last fix as right.
+    Without this, a component that follows an echo would soon outweigh the one that coasts past it.
+    """
+    likelihood = 0.0
+    total_weight = 0.0
+    for c in range(len(predicted)):
+        follower = predicted[c]
+        if follower.weight > 0 and follower.history % 3 == RIGHT:
+            total_weight += follower.weight
+            for j in range(len(fix)):
+                peak, squared_distance = innovate(follower, fix[j].position, fix[j].covariance, model.dimensions, work)
+                likelihood += follower.weight * fix[j].probability * peak * math.exp(-squared_distance / 2)
+    if total_weight == 0:
+        return 0.0
+    run_continues = (1 - model.wrong_if_degraded) * math.exp(-step / model.wrong_run_duration)
+    return run_continues * likelihood / total_weight
+
+
+@lean
+def _start_tracks(model: Model, fix: Records, ok: int, weight: float, children: Records, count: int) -> int:
+    """Add a slow, steady component and a fast, manoeuvring one at each candidate. Returns the new count of children."""
+    d = model.dimensions
+    for j in range(len(fix)):
+        for mode in range(MODES):
+            share = model.fast_share if mode == MANOEUVRING else 1 - model.fast_share
+            speed = model.fast_speed if mode == MANOEUVRING else model.slow_speed
             child = children[count]
-            child.weight = jump * density * fix.probability * (model.fast_share if mode else 1 - model.fast_share)
-            child.mode, child.choices, child.confirmed, child.age, child.since_ok = mode, 0, 0, 0.0, model.lifetime
-            for i in range(6):
-                child.mean[i] = fix.position[i] if i < d else 0.0
-                for m in range(6):
-                    child.covariance[i, m] = fix.covariance[i, m] if max(i, m) < d else 0.0
+            child.weight = weight * fix[j].probability * share
+            child.mode = mode
+            child.history = 0
+            child.confirmed = 0
+            child.age = 0.0
+            child.since_ok = model.lifetime
+            for i in range(len(child.mean)):
+                child.mean[i] = fix[j].position[i] if i < d else 0.0
+                for m in range(len(child.mean)):
+                    child.covariance[i, m] = fix[j].covariance[i, m] if i < d and m < d else 0.0
             for i in range(d, 2 * d):
-                child.covariance[i, i] = (model.fast_speed if mode else model.slow_speed) ** 2
-            _note(child, JUMP, epoch.ok and j == 0)
+                child.covariance[i, i] = speed**2
+            _record_fix(child, intp(JUMP), ok and j == 0)
             count += 1
     return count
 
 
 @lean
-def _recurring(
-    model: Model, predicted: Records, dt: float, epoch: Record, candidates: Records, work: FloatArray
-) -> float:
-    """The likelihood of a fix as one more of a run of wrong ones.
-
-    Such a run moves as smoothly as the user, so it is predicted by the components that took the last fix as right.
-    Without this, a component that stumbles on an echo would soon outweigh the one that coasts past it.
-    """
-    total, weight = 0.0, 1e-300
-    for c in range(len(predicted)):
-        old = predicted[c]
-        if old.weight > 0 and old.choices % 3 == RIGHT:
-            weight += old.weight
-            for j in range(epoch.count):
-                fix = candidates[epoch.first + j]
-                peak, squared = compare(old, fix.position, fix.covariance, model.dimensions, work)
-                total += old.weight * fix.probability * peak * math.exp(-squared / 2)
-    return (1 - model.wrong_if_degraded) * math.exp(-dt / model.wrong_run) * total / weight
-
-
-@lean
-def _note(child: Record, choice: int, ok: bool) -> None:
-    child.choices, child.since_fix = (3 * child.choices + choice) % 27, 0.0
+def _record_fix(child: Component, association: int, ok: int) -> None:
+    """Note that a component has taken a candidate, and whether that is the position of an ok fix."""
+    child.history = (3 * child.history + association) % _HISTORIES
+    child.since_fix = 0.0
     if ok:
-        child.confirmed, child.since_ok = 1, 0.0
-
-
-@lean
-def reduce(children: Records, count: int, d: int, belief: Records, work: FloatArray) -> None:
-    """Fill an empty belief with the heaviest children, merging those with the same mode and choices that lie close."""
-    used, total = 0, 0.0
-    while count:
-        top = 0
-        for c in range(count):
-            if children[c].weight > children[top].weight:
-                top = c
-        child = children[top]
-        if not child.weight > LIGHTEST * belief[0].weight:
-            break
-        slot = used
-        for c in range(used):
-            alike = belief[c].choices == child.choices and belief[c].mode == child.mode
-            if alike and compare(belief[c], child.mean, child.covariance, d, work)[1] < _MERGE_GATE:
-                slot = c
-                break
-        if slot < len(belief):
-            total += child.weight
-            if slot < used:
-                merge(belief[slot], child, d)
-            else:
-                belief[slot] = child
-                used += 1
-        count -= 1
-        children[top] = children[count]
-    for c in range(used):
-        belief[c].weight /= total
-        for lower in range(c, 0, -1):
-            if belief[lower].weight > belief[lower - 1].weight:
-                children[0] = belief[lower]
-                belief[lower] = belief[lower - 1]
-                belief[lower - 1] = children[0]
+        child.confirmed = 1
+        child.since_ok = 0.0

@@ -1,101 +1,119 @@
-"""Operations on one Gaussian over position and velocity. `d` is the number of dimensions of space."""
+"""The Kalman filter's steps on one Gaussian N(x, P), whose state x holds a position and a velocity in d dimensions.
+
+    Prediction over a time T, under white acceleration of spectral density q:
+        x ← F·x    P ← F·P·Fᵀ + Q    F = [[1, T], [0, 1]] ⊗ I    Q = q·[[T³/3, T²/2], [T²/2, T]] ⊗ I
+
+    Update with a measurement z = H·x + noise of covariance R, where H takes the first n entries of x:
+        S = H·P·Hᵀ + R = L·Lᵀ    x ← x + P·Hᵀ·S⁻¹·(z − H·x)    P ← P − P·Hᵀ·S⁻¹·H·P
+
+A fix measures the position, so n = d. The smoother measures the whole state, so n = 2·d.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-from nearfix.numerics.jit import lean
+import numpy as np
+
+from nearfix.numerics.cholesky import factor, root_determinant, whiten
+from nearfix.numerics.jit import inner, lean
 from nearfix.types import FloatArray
 
-Record = Any
-_MEMORY = 2.0
-"""Seconds. Clocks stop here, so that a belief comes to owe nothing to old fixes."""
+Component = Any
+"""One COMPONENT record. Numba reads its fields as attributes, which no static type describes."""
+
+_LONGEST_AGE = 2.0
+"""Seconds. `since_ok` saturates here and `age` at twice this, so that refiltering after a late fix converges."""
+
+
+class Workspace(NamedTuple):
+    """What `innovate` leaves for `update`, and the latter's scratch space."""
+
+    lower: FloatArray
+    """L."""
+    innovation: FloatArray
+    """L⁻¹·(z − H·x)."""
+    cross_covariance: FloatArray
+    """P·Hᵀ·L⁻ᵀ."""
+    noise: FloatArray
+    """R·L⁻ᵀ."""
+
+
+@inner
+def new_workspace() -> Workspace:
+    return Workspace(np.zeros((6, 6)), np.zeros(6), np.zeros((6, 6)), np.zeros((6, 6)))
 
 
 @lean
-def factor(matrix: FloatArray, n: int) -> float:
-    """Replace the lower triangle of matrix[:n, :n] by its Cholesky factor, and return that Gaussian's peak density."""
-    peak = 1.0
-    for j in range(n):
-        for i in range(j, n):
-            value = matrix[i, j]
-            for k in range(j):
-                value -= matrix[i, k] * matrix[j, k]
-            matrix[i, j] = math.sqrt(max(value, 1e-24)) if i == j else value / matrix[j, j]
-        peak /= math.sqrt(2 * math.pi) * matrix[j, j]
-    return peak
-
-
-@lean
-def whiten(lower: FloatArray, n: int, vector: FloatArray) -> float:
-    """Replace vector[:n] by L⁻¹ vector, and return its squared length."""
-    total = 0.0
-    for i in range(n):
-        for k in range(i):
-            vector[i] -= lower[i, k] * vector[k]
-        vector[i] /= lower[i, i]
-        total += vector[i] ** 2
-    return total
-
-
-@lean
-def predict(gaussian: Record, d: int, dt: float, acceleration: float) -> None:
-    """x ← F x and P ← F P Fᵀ + Q, with F = [[I, dt I], [0, I]] and Q = q [[dt³/3, dt²/2], [dt²/2, dt]] ⊗ I."""
-    mean, p = gaussian.mean, gaussian.covariance
+def predict(component: Component, d: int, step: float, acceleration_density: float) -> None:
+    """The prediction over `step` seconds."""
+    x = component.mean
+    p = component.covariance
     for i in range(d):
-        mean[i] += dt * mean[d + i]
+        x[i] += step * x[d + i]
         for j in range(d):
-            q = acceleration * dt if i == j else 0.0
-            p[i, j] += dt * (p[i, d + j] + p[d + i, j] + dt * (p[d + i, d + j] + q / 3))
-            p[i, d + j] += dt * (p[d + i, d + j] + q / 2)
-            p[d + i, j] += dt * (p[d + i, d + j] + q / 2)
-            p[d + i, d + j] += q
-    gaussian.since_fix += dt
-    gaussian.since_ok = min(gaussian.since_ok + dt, _MEMORY)
-    gaussian.age = min(gaussian.age + dt, 2 * _MEMORY)
+            added = acceleration_density * step if i == j else 0.0  # q·T, which the velocity's variance gains
+            p[i, j] += step * (p[i, d + j] + p[d + i, j] + step * (p[d + i, d + j] + added / 3))
+            p[i, d + j] += step * (p[d + i, d + j] + added / 2)
+            p[d + i, j] += step * (p[d + i, d + j] + added / 2)
+            p[d + i, d + j] += added
+    component.since_fix += step
+    component.since_ok = min(component.since_ok + step, _LONGEST_AGE)
+    component.age = min(component.age + step, 2 * _LONGEST_AGE)
 
 
 @lean
-def compare(
-    gaussian: Record, mean: FloatArray, covariance: FloatArray, n: int, work: FloatArray
+def innovate(
+    component: Component, measured: FloatArray, noise: FloatArray, n: int, work: Workspace
 ) -> tuple[float, float]:
-    """The peak density and the squared Mahalanobis length of the innovation, for a measurement of the first n states.
+    """For the measurement z and its covariance R, the peak density of N(H·x, S) and z's squared Mahalanobis distance.
 
-    `work`, of shape (19, 6), is left with the factor L of S = H P Hᵀ + R in rows 0 to 5, and L⁻¹ (z - H x) in row 6.
+    The likelihood of z is peak · exp(−distance / 2).
     """
     for i in range(n):
-        work[6, i] = mean[i] - gaussian.mean[i]
+        work.innovation[i] = measured[i] - component.mean[i]
         for j in range(i + 1):
-            work[i, j] = gaussian.covariance[i, j] + covariance[i, j]
-    peak = factor(work, n)
-    return peak, whiten(work, n, work[6])
+            work.lower[i, j] = component.covariance[i, j] + noise[i, j]
+    factor(work.lower, n)
+    peak = 1 / (math.sqrt(2 * math.pi) ** n * root_determinant(work.lower, n))
+    return peak, whiten(work.lower, n, work.innovation)
 
 
 @lean
-def update(gaussian: Record, covariance: FloatArray, n: int, d: int, work: FloatArray) -> None:
-    """Kalman's update, after `compare`.
+def update(component: Component, noise: FloatArray, n: int, d: int, work: Workspace) -> None:
+    """The update, after `innovate` with the same measurement.
 
-    The measured columns of P become P Hᵀ S⁻¹ R, which subtracts nothing, so a sharp fix after a long gap is exact.
+    The measured columns of P are computed as P·Hᵀ·S⁻¹·R. This form has no subtraction, so it stays accurate when a
+    sharp fix follows a long gap.
     """
-    p = gaussian.covariance
+    p = component.covariance
+    cross = work.cross_covariance
     for i in range(2 * d):
         for k in range(n):
-            work[7 + i, k] = p[i, k]
-            work[13 + i, k] = covariance[i, k] if i < n else 0.0
-        whiten(work, n, work[7 + i])
-        whiten(work, n, work[13 + i])
+            cross[i, k] = p[i, k]
+        whiten(work.lower, n, cross[i])
+    for i in range(n):
+        for k in range(n):
+            work.noise[i, k] = noise[i, k]
+        whiten(work.lower, n, work.noise[i])
     for i in range(2 * d):
         for k in range(n):
-            gaussian.mean[i] += work[7 + i, k] * work[6, k]
+            component.mean[i] += cross[i, k] * work.innovation[k]
         for j in range(i + 1):
-            value = 0.0 if j < n else p[i, j]
-            for k in range(n):
-                value += work[7 + i, k] * (work[13 + j, k] if j < n else -work[7 + j, k])
-            p[i, j] = p[j, i] = value
+            if j < n:
+                value = 0.0
+                for k in range(n):
+                    value += cross[i, k] * work.noise[j, k]
+            else:
+                value = p[i, j]
+                for k in range(n):
+                    value -= cross[i, k] * cross[j, k]
+            p[i, j] = value
+            p[j, i] = value
 
 
 @lean
-def merge(kept: Record, other: Record, d: int) -> None:
-    """Give `kept` the weight, mean and covariance of the mixture of the two."""
+def merge(kept: Component, other: Component, d: int) -> None:
+    """Moment matching: give `kept` the weight, mean and covariance of the mixture of the two."""
     kept.weight += other.weight
     share = other.weight / kept.weight
     for i in range(2 * d):
@@ -108,6 +126,7 @@ def merge(kept: Record, other: Record, d: int) -> None:
 
 @lean
 def distance(a: FloatArray, b: FloatArray, d: int) -> float:
+    """Metres between the positions at the start of two vectors."""
     total = 0.0
     for i in range(d):
         total += (a[i] - b[i]) ** 2

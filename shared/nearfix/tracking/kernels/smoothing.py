@@ -1,78 +1,102 @@
-"""The two-filter smoother: the forward belief times that of a filter that ran backwards."""
+"""The two-filter smoother. Given all the fixes, the belief about the state x at epoch k is
+
+    p(x | all fixes) ∝ p(x | fixes up to k) · p(x | fixes after k).
+
+The first factor is the filter's belief, and the second that of the same filter run backwards in time. Both are sums of
+Gaussians, so the product has a component for each forward component f and backward component b of the same mode:
+
+    the Kalman update of f with the measurement x_b    of weight w_f·w_b·N(x_b; x_f, P_f + P_b) / p(mode)
+
+If the user has jumped at k, the two sides are independent. So each side's own components are added with a small weight,
+and they prevail where no pair agrees.
+"""
 
 import math
 
 import numpy as np
 
 from nearfix.numerics.jit import kernel, lean
-from nearfix.tracking.kernels.filtering import reduce
-from nearfix.tracking.kernels.gaussians import Record, compare, update
-from nearfix.tracking.records import COMPONENT, COMPONENTS, Model, Records
+from nearfix.tracking.kernels.gaussians import Component, innovate, new_workspace, update
+from nearfix.tracking.kernels.reduction import reduce_mixture
+from nearfix.tracking.records import COMPONENT, COMPONENTS, MANOEUVRING, MODES, Model, Records
 
-_LIGHTEST_PAIR = 1e-3
+_PAIR_THRESHOLD = 1e-3
 """A pair that cannot reach this share of the heaviest so far is left out."""
-_LEAST_CREDIT = 1e-5
+_LEAST_CREDIBILITY = 1e-5
+"""That of a component which has only just begun."""
 
 
 @kernel
-def combine(model: Model, forward: Records, before: Records, after: Records, smoothed: Records) -> None:
+def combine(
+    model: Model, forward: Records, backward_predicted: Records, backward_updated: Records, smoothed: Records
+) -> None:
     """Fill in `smoothed`, which begins as zeros, from beliefs that all have the forward order of epochs.
 
-    `forward` includes each epoch's fix; `before` and `after` are the backward filter's without and with it, and their
-    velocities are turned round here. Where the two sides disagree the user has jumped, and one side stands alone.
+    `forward` and `backward_updated` include each epoch's fix, and `backward_predicted` does not. The velocities of the
+    backward beliefs are reversed in place.
     """
-    d, work = model.dimensions, np.zeros((19, 6))
-    children = np.zeros(2 * COMPONENTS * (COMPONENTS + 1), COMPONENT)
-    jump = model.wrong_if_ok / 2 * model.wrong_density / (math.sqrt(2 * math.pi) * model.slow_speed) ** d
-    steady = model.steady_rate / (model.steady_rate + model.manoeuvre_rate)
+    d = model.dimensions
+    work = new_workspace()
+    children = np.zeros(MODES * COMPONENTS * COMPONENTS + 2 * COMPONENTS, COMPONENT)
+    # The probability of a jump, times the density of the position and of the velocity after it.
+    jump_density = model.wrong_if_ok / 2 * model.clutter_density / (math.sqrt(2 * math.pi) * model.slow_speed) ** d
+    steady_share = model.steady_rate / (model.steady_rate + model.manoeuvre_rate)
     for k in range(len(forward)):
-        count, heaviest, sharpest = 0, 0.0, 0.0
-        for b in range(before.shape[1]):
-            future = before[k, b]
+        count = 0
+        heaviest = 0.0
+        highest_peak = 0.0
+        for b in range(backward_predicted.shape[1]):
+            future = backward_predicted[k, b]
             if future.weight == 0:
                 break
-            _turn_round(future, d)
+            _reverse_velocity(future, d)
             for f in range(COMPONENTS):
                 past = forward[k, f]
-                if past.weight == 0 or past.weight * future.weight * sharpest < _LIGHTEST_PAIR * heaviest:
+                if past.weight == 0 or past.weight * future.weight * highest_peak < _PAIR_THRESHOLD * heaviest:
                     break
                 if past.mode != future.mode:
                     continue
-                peak, squared = compare(past, future.mean, future.covariance, 2 * d, work)
-                weight = past.weight * future.weight * peak * math.exp(-squared / 2)
-                weight /= 1 - steady if past.mode else steady  # both sides hold the mode's prior
-                if weight > _LIGHTEST_PAIR * heaviest:
-                    heaviest, sharpest = max(heaviest, weight), max(sharpest, peak)
+                peak, squared_distance = innovate(past, future.mean, future.covariance, 2 * d, work)
+                mode_prior = 1 - steady_share if past.mode == MANOEUVRING else steady_share  # both weights include it
+                weight = past.weight * future.weight * peak * math.exp(-squared_distance / 2) / mode_prior
+                if weight > _PAIR_THRESHOLD * heaviest:
+                    heaviest = max(heaviest, weight)
+                    highest_peak = max(highest_peak, peak)
                     children[count] = past
                     child = children[count]
                     update(child, future.covariance, 2 * d, d, work)
-                    child.weight, child.confirmed = weight, past.confirmed | future.confirmed
-                    child.since_ok = 0.0  # both sides vouch for it, so one fix does not dispute it
+                    child.weight = weight
+                    child.confirmed = past.confirmed | future.confirmed
                     count += 1
-        for c in range(2 * COMPONENTS):
-            children[count] = forward[k, c] if c < COMPONENTS else after[k, c - COMPONENTS]
-            child = children[count]
-            if child.weight > 0:
-                if c >= COMPONENTS:
-                    _turn_round(child, d)
-                child.weight *= jump * _credit(model, child)
-                count += child.weight > _LIGHTEST_PAIR * heaviest
-        reduce(children, count, d, smoothed[k], work)
+
+        for c in range(COMPONENTS):
+            _reverse_velocity(backward_updated[k, c], d)
+        for side in (forward, backward_updated):
+            for c in range(COMPONENTS):
+                weight = side[k, c].weight * jump_density * _credibility(model, side[k, c])
+                if weight > _PAIR_THRESHOLD * heaviest:
+                    children[count] = side[k, c]
+                    children[count].weight = weight
+                    count += 1
+        reduce_mixture(children, count, d, smoothed[k], work)
 
 
 @lean
-def _credit(model: Model, side: Record) -> float:
+def _credibility(model: Model, component: Component) -> float:
     """How far one side is believed against the other: most if it has lasted, is confirmed and took this epoch's fix."""
-    credit: float = _LEAST_CREDIT + min(side.age / model.patience, 1.0) ** 3
-    if side.since_fix > 0:
-        credit *= model.wrong_if_ok / (1 + side.since_fix)
-    return credit if side.confirmed else credit * model.wrong_if_ok**2
+    credibility: float = _LEAST_CREDIBILITY + min(component.age / model.jump_delay, 1.0) ** 3
+    if component.since_fix > 0:
+        credibility *= model.wrong_if_ok / (1 + component.since_fix)
+    if not component.confirmed:
+        credibility *= model.wrong_if_ok**2
+    return credibility
 
 
 @lean
-def _turn_round(gaussian: Record, d: int) -> None:
+def _reverse_velocity(component: Component, d: int) -> None:
+    """From backward time to forward time."""
     for i in range(d):
-        gaussian.mean[d + i] *= -1
+        component.mean[d + i] *= -1
         for j in range(d):
-            gaussian.covariance[i, d + j] *= -1
-            gaussian.covariance[d + i, j] *= -1
+            component.covariance[i, d + j] *= -1
+            component.covariance[d + i, j] *= -1
