@@ -76,8 +76,11 @@ def agree(
     def rank(station: str) -> tuple[int, bool, bool, float, float]:
         stamp = stamps[station]
         votes = sum(abs(other - stamp) <= AGREEMENT for other in values)
-        pace = _pace([epoch.stamps[station] for epoch in earlier if station in epoch.stamps] + [stamp])
-        return -votes, pace <= 0, not _USUAL_STEPS[0] <= pace < _USUAL_STEPS[1], abs(stamp - expected), stamp
+        own = [epoch.stamps[station] for epoch in earlier if station in epoch.stamps]
+        pace = _pace([*own, stamp])
+        stalled = pace <= 0 or stamp == own[-1]
+        unusual = not _USUAL_STEPS[0] <= pace < _USUAL_STEPS[1]
+        return -votes, stalled, unusual, abs(stamp - expected), stamp
 
     leader = min(stamps, key=rank)
     if len(stamps) == 1:  # a station that was outvoted stays so while the others are silent

@@ -118,7 +118,8 @@ def test_states_expire_without_disturbing_the_track_and_a_restart_into_the_expir
     assert replica.tracks.history("ue", 30, 1, descending=False)[0]["epoch"] == 60
     assert replica.tracks.history("ue", 30, 1, descending=True) == []
     replica.enter(items[:2])
-    assert_is_the_filter_of(replica.states(), items[:2])
+    assert [state["epoch"] for state in replica.states()] == [*range(60, 80), 0, 1]
+    assert replica.tracks.state("ue")["status"] == "ok"
 
 
 def test_a_site_that_gains_a_dimension_starts_its_tracks_anew(database):
@@ -135,7 +136,7 @@ def serve(replica):
 
 def test_the_routes_page_and_predict(database):
     replica, items = Replica(database), hard_walk()[:30]
-    replica.enter([*items, (99, 1.7e12, items[0][2])], user="a/track")
+    replica.enter(items, user="a/track")
     http, url = serve(replica), "/v1/users/a%2Ftrack/track"
     for order in ("asc", "desc"):
         states, query = [], {"limit": 7, "order": order}

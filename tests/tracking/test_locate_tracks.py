@@ -117,3 +117,26 @@ def test_without_times_the_period_serves_and_with_neither_it_is_asked_for(walk, 
         locate_here(timed, untimed, "--geojson")
     with pytest.raises(InputError, match="positive number"):
         locate_here(timed, untimed, "--epoch-period", 0)
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "words", "step", "status"),
+    [
+        (TIMES[1:9], ["--epoch-period", 0.2], "--epoch-period is not used", 0.05, "ok"),
+        (TIMES[1:9] * 1e-6, ["--epoch-period", 0.1], "and is used in their place", 0.1, "ok"),
+        (TIMES[1:9] * 1e3, [], "may be in milliseconds", 50, "degraded"),
+    ],
+)
+def test_what_becomes_of_the_times_and_of_a_stated_period_is_said(walk, tmp_path, times, options, words, step, status):
+    np.savez(tmp_path / "a.npz", samples=np.load(walk.folder / "untimed.npz")["samples"], times=times)
+    done = locate_here(walk.files[0], tmp_path / "a.npz", "--json", "--track", *options)
+    first, second = (line["track"] for line in json_lines(done.stdout)[:2])
+    assert words in done.stderr
+    assert (second["time_s"] - first["time_s"], first["status"]) == (pytest.approx(step), status)
+
+
+def test_epochs_from_the_clock_with_too_long_a_period_are_explained(walk, tmp_path):
+    samples = np.load(walk.folder / "untimed.npz")["samples"]
+    np.savez(tmp_path / "a.npz", samples=samples, epochs=1_700_000_000_000 + 100 * np.arange(8))
+    with pytest.raises(InputError, match=r"--epoch-period 0\.001"):
+        locate_here(walk.files[0], tmp_path / "a.npz", "--track", "--epoch-period", 0.1)

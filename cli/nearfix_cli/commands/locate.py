@@ -1,7 +1,6 @@
 """`nearfix locate`: the whole loop on a recording, without services."""
 
 import math
-from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -44,7 +43,8 @@ def locate(
     track: Annotated[bool, typer.Option("--track", help="Add a track with a velocity, from the fixes so far.")] = False,
     smooth: Annotated[bool, typer.Option("--smooth", help="Add a track that draws on later fixes too.")] = False,
     epoch_period: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="From one epoch to the next, if the recording has no times.")
+        float | None,
+        typer.Option(metavar="SECONDS", help="From one epoch to the next, if the recording has no usable times."),
     ] = None,
     channels: Annotated[
         Path | None, typer.Option(metavar="OUT.npz", help="Write the channels before and after the prior.")
@@ -80,7 +80,7 @@ def locate(
     from nearfix_cli.terminal import unwinding_on_termination
 
     site, outputs = load_site(site_file), Outputs(chosen, out, channels, plot, mended_site)
-    method = Method(algorithm.value, paths, "smooth" if smooth else "filter" if track else None, workers)
+    method = Method(algorithm.value, paths, "smooth" if smooth else "filter" if track else None, workers, epoch_period)
     outputs.check([site_file, recording_file])
     layout = variable, imaginary, axes, index_base, decimal
     with (
@@ -88,7 +88,7 @@ def locate(
         unwinding_on_termination(),
     ):
         outputs.check(list(recording.files))
-        tally = run(replace(site, epoch_period=epoch_period or site.epoch_period), recording, outputs, method)
+        tally = run(site, recording, outputs, method)
         hinting.offer_hints(site, site_file, recording, mended_site, suspicious=tally.fits_badly())
 
 

@@ -12,20 +12,38 @@ from nearfix.errors import InputError
 from nearfix.fusion.results import Fix
 from nearfix.recordings import Recording
 from nearfix.site.model import Site
-from nearfix.timing import as_seconds
+from nearfix.timing import LATEST_TIME, as_seconds
 from nearfix.tracking.results import Track
-from nearfix.types import FloatArray
+from nearfix.types import FloatArray, IntArray
 from nearfix_cli.locating.rows import Row
 from nearfix_cli.locating.tally import Scores, known_errors
+from nearfix_cli.terminal import remark
 
 Tracking = Literal["filter", "smooth"]
 
+_UNIT_ERROR = 30.0
+"""Times whose step is off by more than this factor are in another unit. The least such error, minutes, is 60."""
 
-def epoch_times(site: Site, recording: Recording, needed_by: str | None) -> FloatArray | None:
-    """Seconds: the recording's own, or else each epoch's number times the site's period. `needed_by` is an option."""
+
+def epoch_times(
+    site: Site, recording: Recording, needed_by: str | None, stated_period: float | None = None
+) -> FloatArray | None:
+    """Seconds: the recording's own, or else each epoch's number times the period.
+
+    `needed_by` is the option that cannot do without times. `stated_period` is that of `--epoch-period`.
+    """
     times = recording.times
-    if times is None and site.epoch_period is not None:
-        times = recording.epochs.astype(np.float64) * site.epoch_period
+    period = stated_period or site.epoch_period
+    if times is not None and stated_period and _period_prevails(times, recording.epochs, stated_period):
+        times = None
+    if times is None and period is not None:
+        times = recording.epochs.astype(np.float64) * period
+        if needed_by and np.abs(times).min() > LATEST_TIME:
+            raise InputError(
+                f"{recording.files[0]}: epoch {recording.epochs[0]} times the epoch period of {period:g} s is beyond "
+                f"±{LATEST_TIME:g} s. The period is the time in which the epoch number rises by one, so for epochs "
+                "that count milliseconds give --epoch-period 0.001."
+            )
     if needed_by is None:
         return times
     if times is None:
@@ -36,7 +54,26 @@ def epoch_times(site: Site, recording: Recording, needed_by: str | None) -> Floa
     try:
         return as_seconds(times)
     except InputError as error:
-        raise InputError(f"{recording.files[0]}: {error}") from None
+        raise InputError(f"{recording.files[0]}: {error} Or let --epoch-period take the place of the times.") from None
+
+
+def _period_prevails(times: FloatArray, epochs: IntArray, period: float) -> bool:
+    """Whether `--epoch-period` replaces a recording's own times, as it does when they cannot be right. Says which."""
+    counts = np.diff(epochs)
+    paces = np.diff(times)[counts != 0] / counts[counts != 0]
+    pace = float(np.median(paces)) if len(paces) else period
+    if not np.isfinite(times).all() or np.abs(times).min() > LATEST_TIME:
+        note = "The recording's times are incomplete or not in seconds, so --epoch-period is used in their place."
+    elif not period / _UNIT_ERROR < pace < period * _UNIT_ERROR:
+        note = (
+            f"The recording's times are {pace:.3g} s apart, but --epoch-period is {period:g} s, and is used in their "
+            "place. Leave it out to use the recording's own."
+        )
+    else:
+        remark("Note", [f"--epoch-period is not used: the recording has its own times, typically {pace:.3g} s apart."])
+        return False
+    remark("Note", [note])
+    return True
 
 
 class Follower:

@@ -20,7 +20,7 @@ from nearfix_cli.locating.formats import FORMATTERS, Format
 from nearfix_cli.locating.rows import Contents
 from nearfix_cli.locating.solving import Block, Job, Solved, Solver, channels_shape, solving
 from nearfix_cli.locating.tally import Tally, score
-from nearfix_cli.terminal import progress, say
+from nearfix_cli.terminal import progress, remark, say
 
 _SCREENFUL = 40
 """Rows of the table on a terminal. A pipe or a file gets them all."""
@@ -50,6 +50,8 @@ class Method:
     paths: int | None
     tracking: Tracking | None
     workers: int | None
+    epoch_period: float | None = None
+    """That of --epoch-period."""
 
 
 class _Printer:
@@ -79,7 +81,8 @@ class _Printer:
 
 def run(site: Site, recording: Recording, outputs: Outputs, method: Method) -> Tally:
     timed = {"filter": "--track", "smooth": "--smooth", None: "TUM" if outputs.format == "tum" else None}
-    times, truth = epoch_times(site, recording, timed[method.tracking]), recording.positions
+    times = epoch_times(site, recording, timed[method.tracking], method.epoch_period)
+    truth = recording.positions
     width = max(len(str(epoch)) for epoch in (recording.epochs.min(), recording.epochs.max()))
     contents = Contents(site, width, truth is not None, times is not None, method.tracking is not None)
     formatter, tally, track = FORMATTERS[outputs.format](contents), Tally.empty(site, len(recording)), None
@@ -111,6 +114,7 @@ def run(site: Site, recording: Recording, outputs: Outputs, method: Method) -> T
                 for block in blocks:
                     printer.write(block.lines)
         if follower and track is not None:
+            remark("Note", track.notes)
             tally.track = score(track.statuses, track.positions, track.covariances, truth)
             for rows in follower.rows(track, tally.track):
                 printer.write([formatter.line(row) for row in rows])

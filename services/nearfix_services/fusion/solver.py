@@ -18,6 +18,7 @@ from nearfix.site.model import Site
 from nearfix.types import Algorithm
 from nearfix_services.fusion.sites import in_words
 from nearfix_services.fusion.stored import pack_measurements
+from nearfix_services.fusion.tracks.clocks import StationClocks
 
 log = logging.getLogger(__name__)
 
@@ -43,13 +44,17 @@ class Solution(NamedTuple):
 
 
 class Solver:
-    """A solution depends on which reports there are, never on the order in which they came or on earlier revisions."""
+    """A fix depends on which reports there are, never on the order in which they came or on earlier revisions.
+
+    So does its time, unless the stations' clocks disagree with no majority.
+    """
 
     def __init__(self, site: Site, algorithm: Algorithm) -> None:
         self._site, self._algorithm = site, algorithm
         self._fusions = {algorithm: Fusion(site, algorithm)}
         self._ids = [station.id for station in site.stations]
         self._reachable = {station.id for station in site.stations if station.url}
+        self._clocks = StationClocks()
 
     def warm_up(self) -> None:
         self._fusions[self._algorithm].warm_up()
@@ -66,15 +71,19 @@ class Solver:
             for name, report in reports.items()
             if name in self._reachable and (name in direct or revision > 1)
         }
-        times = [report.time_s for report in reports.values() if report.time_s is not None]
-        period = self._site.epoch_period
-        time_s = min(times) if times else None if period is None else epoch * period
         received_at = max([report.received_at for report in reports.values()], default=0.0)
+        time_s = self._time_of(user, epoch, reports, received_at)
         latency = max(time.time() - received_at, 0.0) if received_at else 0.0
         fields = {"user": user, "epoch": epoch, "time_s": time_s, "revision": revision, **fix.to_dict()}
         body = to_json(fields | {"algorithm": algorithm, "latency_ms": round(1e3 * latency, 2)}).decode()
         measurements = pack_measurements([reports[name].records if name in reports else b"" for name in self._ids])
         return Solution(fix, body, measurements, priors, time_s, received_at, latency)
+
+    def _time_of(self, user: str, epoch: int, reports: Mapping[str, StationReport], received_at: float) -> float | None:
+        stamps = {name: report.time_s for name, report in reports.items() if report.time_s is not None}
+        if stamps:
+            return self._clocks.time_of(user, epoch, stamps, received_at)
+        return None if self._site.epoch_period is None else epoch * self._site.epoch_period
 
     def _fuse(
         self, algorithm: Algorithm, received: Mapping[str, Received], context: dict[str, object]

@@ -24,6 +24,6 @@ class TrackMessage(Message):
 
 class TrackPage(Message):
     states: list[TrackMessage]
-    """One for each epoch with a fix and a time, by time."""
+    """One for each epoch with a fix and a time, in the order of the epochs."""
     next: int | None
     """Pass it as `after` for the next page; null on the last."""

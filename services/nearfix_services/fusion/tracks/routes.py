@@ -29,6 +29,8 @@ def add_track_routes(app: FastAPI, tracks: Tracks) -> None:
             return JSONResponse(state) if format == "json" else formatted(tracks.site, format, [state], page=False)
         if time_s is not None and (oldest := tracks.history(user, None, 1, descending=False)):
             raise ApiError(404, f'The track of "{user}" begins at {oldest[0]["time_s"]} s, after {time_s} s.')
+        if tracks.site.epoch_period is not None:
+            raise ApiError(404, f'There is no track of "{user}". One begins with that user\'s next fix.')
         raise ApiError(
             404,
             f'There is no track of "{user}". A track needs fixes with a time: send time_s, in seconds, with each '
@@ -43,7 +45,7 @@ def add_track_routes(app: FastAPI, tracks: Tracks) -> None:
         order: Literal["asc", "desc"] = "asc",
         format: FormatInQuery = "json",
     ) -> Response:
-        """The states of a user's track, by time."""
+        """The states of a user's track, in the order of their epochs."""
         found = tracks.history(user, after, limit + 1, descending=order == "desc")
         following = found[limit - 1]["epoch"] if len(found) > limit else None
         if format == "json":

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from nearfix.messages.limits import MAX_EPOCH
 from nearfix.site.model import Site
-from nearfix.timing import LATEST_TIME
+from nearfix.timing import LONGEST_STEP
 from nearfix.tracking import passes
 from nearfix.tracking.packing import model_of, pack_fixes
 from nearfix.tracking.records import STATE
@@ -18,15 +18,22 @@ from nearfix.tracking.results import Track
 from nearfix_services.common.database import Database
 from nearfix_services.common.session import Session
 from nearfix_services.fusion.tables import stream
-from nearfix_services.fusion.tracks.tables import END, READABLE, START, TIME_OF_EPOCH, states, walk
-from nearfix_services.fusion.tracks.writer import TimedFix, Writer, unpack_belief
+from nearfix_services.fusion.tracks.order import TimedFix
+from nearfix_services.fusion.tracks.tables import END, OF_USER, READABLE, START, at, states, walk
+from nearfix_services.fusion.tracks.writer import Writer, unpack_belief
 
-_PAGES = {backwards: walk(states.c.state, backwards=backwards) for backwards in (False, True)}
-_AT = walk(states.c.state, states.c.belief, backwards=True, inclusive=True)
+_PAGES = {backwards: walk(states.c.time_s, states.c.state, backwards=backwards) for backwards in (False, True)}
+_PLACE_OF_EPOCH = sa.select(states.c.run, states.c.epoch).where(OF_USER, states.c.epoch == sa.bindparam("number"))
+_STATE = sa.select(states.c.time_s, states.c.epoch, states.c.state, states.c.belief).where(OF_USER)
+_NEWEST_FIRST = states.c.run.desc(), states.c.epoch.desc()
+_NEWEST = _STATE.order_by(*_NEWEST_FIRST).limit(1)
+_UP_TO = _STATE.where(states.c.time_s <= sa.bindparam("time"))
+_NEWEST_TWO_BETWEEN = _UP_TO.where(states.c.time_s >= sa.bindparam("since")).order_by(*_NEWEST_FIRST).limit(2)
+_LATEST_UP_TO = _UP_TO.order_by(states.c.time_s.desc(), states.c.epoch.desc()).limit(1)
 _CHANGED = (
     sa.select(states.c.user, states.c.time_s, states.c.epoch, states.c.state)
     .where(states.c.event.between(sa.bindparam("first"), sa.bindparam("last")), READABLE)
-    .order_by(states.c.event, states.c.time_s, states.c.epoch)
+    .order_by(states.c.event, states.c.run, states.c.epoch)
 )
 _LOCK = sa.select(stream.c.last_event).with_for_update()
 _WITHDRAW = states.delete().where(
@@ -46,21 +53,23 @@ class Tracks:
     """Holds nothing in memory, so every replica serves the same tracks. States are given as JSON has them."""
 
     def __init__(self, database: Database, site: Site) -> None:
-        self.site, self._database, self._model = site, database, model_of(site)
-        self._writer, self._warm = Writer(database, self._model), False
+        self.site = site
+        self._database = database
+        self._model = model_of(site)
+        self._writer = Writer(database, self._model)
+        self._warm = False
 
     def warm_up(self) -> None:
         """Compile or load the kernel, which must not happen while a transaction holds its locks."""
         if not self._warm:
-            passes.follow(self._model, passes.Belief.empty(), *pack_fixes(self._model, [None]))
+            passes.follow(self._model, passes.no_belief(), *pack_fixes(self._model, [None]))
             self._warm = True
 
     def enter(self, session: Session, fixes: Iterable[TimedFix]) -> None:
         """Call in the transaction that stores these fixes, once it has their event ids and so the stream's lock."""
         by_user: dict[str, list[TimedFix]] = defaultdict(list)
         for fix in fixes:
-            if abs(fix.time) <= LATEST_TIME:
-                by_user[fix.user].append(fix)
+            by_user[fix.user].append(fix)
         for user, own in by_user.items():
             self._writer.enter(session, user, own)
 
@@ -76,27 +85,33 @@ class Tracks:
 
     def state(self, user: str, time: float | None = None) -> dict[str, Any] | None:
         """The newest state; or the last one up to a time, predicted to that time."""
-        place = {"time": END[0] if time is None else time, "number": MAX_EPOCH}
+        who = {"name": user, "d": self._model.dimensions}
         with self._database.read() as session:
-            rows = session.run(_AT, name=user, d=self._model.dimensions, limit=1, **place)
+            rows = session.run(_NEWEST, **who)
+            if rows and time is not None and not 0 <= time - rows[0][0] <= LONGEST_STEP:
+                # A clock that was set back passes a time twice, and the later pass is meant. The second row stands
+                # in for a single state whose time is too early.
+                rows = session.run(_NEWEST_TWO_BETWEEN, **who, since=time - LONGEST_STEP, time=time)
+                rows = rows or session.run(_LATEST_UP_TO, **who, time=time)
         if not rows:
             return None
-        when, epoch, state, belief = rows[0]
+        when, epoch, state, belief = max(rows)
         if time is not None and time > when:
-            epochs, candidates = pack_fixes(self._model, [None])
-            epochs["time"] = time
-            predicted = passes.follow(self._model, unpack_belief(when, belief), epochs, candidates)[0]
+            finding = np.frombuffer(state, STATE)["finding"][0]
+            predicted = passes.predict(self._model, unpack_belief(belief), finding, time - when)
             return self._fields(user, time, epoch, predicted.tobytes())
         return self._fields(user, when, epoch, state)
 
     def history(self, user: str, after: int | None, limit: int, *, descending: bool) -> list[dict[str, Any]]:
-        """States by time, from just past the epoch `after`. If that has expired, so has all that was older."""
+        """States in order, from just past the epoch `after`. If that has expired, so has all that was older."""
         who = {"name": user, "d": self._model.dimensions}
         with self._database.read() as session:
-            found = [] if after is None else session.run(TIME_OF_EPOCH, **who, number=after)
-            time, number = found[0] if found else END if descending and after is None else START
-            rows = session.run(_PAGES[descending], **who, time=time, number=number, limit=limit)
-        return [self._fields(user, *row) for row in rows]
+            if after is None:
+                start = END if descending else START
+            else:
+                start = next(iter(session.run(_PLACE_OF_EPOCH, **who, number=after)), START)
+            rows = session.run(_PAGES[descending], **who, **at(start), limit=limit)
+        return [self._fields(user, when, epoch, state) for _, epoch, when, state in rows]
 
     def events(self, first: int, last: int, user: str | None) -> str:
         """Server-sent events of the states that were last changed by the fixes with these event ids."""

@@ -26,26 +26,29 @@ states = sa.Table(
     sa.Column("state", sa.LargeBinary, nullable=False),
     sa.Column("candidates", sa.LargeBinary, nullable=False),
     sa.Column("belief", sa.LargeBinary, nullable=False),  # the components that have weight, after the fix
+    sa.Column("run", sa.Integer, nullable=False, server_default="0"),  # rises when the epochs are counted anew
+    sa.Index("track_states_in_order", "user", "run", "epoch"),
     sa.Index("track_states_by_time", "user", "time_s", "epoch"),
     sa.Index("track_states_by_event", "event"),
     sa.Index("track_states_by_age", "fused_at"),
 )
 
-Place = tuple[float, int]
-"""(time, epoch), which orders a track."""
-START, END = (-1e300, 0), (1e300, 0)
+Place = tuple[int, int]
+"""(run, epoch), which orders a track."""
+START: Place = -1, 0
+END: Place = 2**31 - 1, 0
 
 READABLE = (states.c.version == VERSION) & (states.c.dimensions == sa.bindparam("d"))
 """A track starts anew when the site changes between two dimensions and three."""
 OF_USER = (states.c.user == sa.bindparam("name")) & READABLE
-_PLACE = sa.tuple_(states.c.time_s, states.c.epoch)
-_GIVEN = sa.tuple_(sa.bindparam("time", type_=sa.Double), sa.bindparam("number", type_=sa.BigInteger))
+_PLACE = sa.tuple_(states.c.run, states.c.epoch)
+_GIVEN = sa.tuple_(sa.bindparam("in_run", type_=sa.Integer), sa.bindparam("number", type_=sa.BigInteger))
 
 
-def walk(*columns: sa.Column[Any], backwards: bool = False, inclusive: bool = False) -> sa.Select[Any]:
-    """Up to `limit` rows (time, epoch, *columns) of the user `name` in `d` dimensions, from (`time`, `number`) on."""
+def walk(*columns: sa.ColumnElement[Any], backwards: bool = False, inclusive: bool = False) -> sa.Select[Any]:
+    """Up to `limit` rows (run, epoch, *columns) of the user `name` in `d` dimensions, from the place given by `at`."""
     near, far = (_PLACE, _GIVEN) if backwards else (_GIVEN, _PLACE)
-    order = states.c.time_s, states.c.epoch
+    order = states.c.run, states.c.epoch
     return (
         sa.select(*order, *columns)
         .where(OF_USER, near <= far if inclusive else near < far)
@@ -54,4 +57,6 @@ def walk(*columns: sa.Column[Any], backwards: bool = False, inclusive: bool = Fa
     )
 
 
-TIME_OF_EPOCH = sa.select(states.c.time_s, states.c.epoch).where(OF_USER, states.c.epoch == sa.bindparam("number"))
+def at(place: Place) -> dict[str, int]:
+    """The parameters that start a `walk` at a place."""
+    return {"in_run": place[0], "number": place[1]}

@@ -1,46 +1,53 @@
 """Brings a track up to date with new fixes.
 
-A track is the filter run over the latest fix of each epoch, in the order of time, whatever order they came in. Each row
-keeps the filter's belief, so a late or revised fix reruns it from there, until a belief comes out as it was.
+A track is the filter run over the latest fix of each epoch, by run and epoch, whatever order they came in.
+Each row keeps the filter's belief, so a late or revised fix reruns it from there, until the states come out as before.
 """
 
+import logging
 import time
 from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
-from nearfix.fusion.results import Fix
+from nearfix.timing import LOOK_BACK, REASONS, Fault, check_times
 from nearfix.tracking import passes
-from nearfix.tracking.packing import pack_fixes
-from nearfix.tracking.records import CANDIDATE, COMPONENT, EPOCH, Model, Records
+from nearfix.tracking.packing import likeliest_places, new_epochs, pack_fixes
+from nearfix.tracking.records import CANDIDATE, COMPONENT, STATE, Model, Records
+from nearfix.types import IntArray
 from nearfix_services.common.database import Database
-from nearfix_services.common.session import Row, Session
-from nearfix_services.fusion.tracks.tables import END, OF_USER, START, TIME_OF_EPOCH, VERSION, Place, states, walk
+from nearfix_services.common.session import Session
+from nearfix_services.fusion.tracks.order import TimedFix, runs_of
+from nearfix_services.fusion.tracks.tables import END, OF_USER, VERSION, Place, at, states, walk
+
+log = logging.getLogger(__name__)
+
+
+class _Row(NamedTuple):
+    run: int
+    epoch: int
+    time_s: float
+    ok: int
+    candidates: bytes
+    state: bytes = b""
+    """Empty, like the belief, while the fix is new."""
+    belief: bytes = b""
+
 
 _PAGE = 64
-_BEFORE = walk(states.c.belief, backwards=True)
-_ONWARDS = walk(states.c.ok, states.c.candidates, states.c.belief, inclusive=True)
-_OLDEST, _NEWEST = walk(states.c.follows), walk(states.c.received_at, backwards=True)
+_FIX = states.c.time_s, states.c.ok, states.c.candidates
+_FIXES_BEFORE = walk(*_FIX, backwards=True)
+_BELIEF_BEFORE = walk(states.c.belief, backwards=True)
+_ONWARDS = walk(*_FIX, states.c.state, states.c.belief, inclusive=True)
 _CHANGE = states.update().where(OF_USER, states.c.epoch == sa.bindparam("number"))
-_FORGET = states.delete().where(states.c.user == sa.bindparam("name"))
 
 
-class TimedFix(NamedTuple):
-    event: int
-    user: str
-    epoch: int
-    time: float
-    """Of the snapshots, in seconds."""
-    received_at: float
-    """When a station accepted the last of them, in Unix time."""
-    fix: Fix
-
-
-def unpack_belief(when: float, packed: bytes) -> passes.Belief:
-    components, stored = passes.Belief.empty().components, np.frombuffer(packed, COMPONENT)
-    components[: len(stored)] = stored
-    return passes.Belief(components, when)
+def unpack_belief(packed: bytes) -> Records:
+    belief = passes.no_belief()
+    stored = np.frombuffer(packed, COMPONENT)
+    belief[: len(stored)] = stored
+    return belief
 
 
 class Writer:
@@ -52,66 +59,79 @@ class Writer:
 
     def enter(self, session: Session, user: str, fixes: list[TimedFix]) -> None:
         """Store one user's fixes, and make each state that they change."""
-        who, event = {"name": user, "d": self._model.dimensions}, max(fix.event for fix in fixes)
-        if self._counts_again(session, who, min(fixes, key=lambda fix: fix.time)):
-            session.run(_FORGET, name=user)
-        left = session.run_each(TIME_OF_EPOCH, [who | {"number": fix.epoch} for fix in fixes])
+        who = {"name": user, "d": self._model.dimensions}
+        event = max(fix.event for fix in fixes)
+        runs = runs_of(session, who, fixes)
         epochs, candidates = pack_fixes(self._model, [fix.fix for fix in fixes])
         shared = {"user": user, "version": VERSION, "dimensions": who["d"], "fused_at": time.time(), "event": event}
         blank = {"follows": 0, "state": b"", "belief": b""}
         rows = [
-            {"epoch": fix.epoch, "time_s": fix.time, "received_at": fix.received_at, "ok": ok, **shared, **blank}
-            | {"candidates": candidates[first : first + count].tobytes()}
-            for fix, (_, first, count, ok) in zip(fixes, epochs.tolist(), strict=True)
+            {"run": run, "epoch": fix.epoch, "time_s": fix.time, "received_at": fix.received_at, **shared, **blank}
+            | {"ok": ok, "candidates": candidates[first : first + count].tobytes()}
+            for fix, run, (first, count, ok) in zip(fixes, runs, epochs[["first", "count", "ok"]].tolist(), strict=True)
         ]
         session.run_each(self._put, rows)
-        stale: list[Place] = sorted({*left, *((fix.time, fix.epoch) for fix in fixes)})
+        stale: list[Place] = sorted((run, fix.epoch) for run, fix in zip(runs, fixes, strict=True))
         while stale:
             settled = self._rerun(session, who, stale[0], event)
             stale = [place for place in stale if place > settled]
 
-    def _counts_again(self, session: Session, who: dict[str, object], fix: TimedFix) -> bool:
-        """Whether a fresh snapshot lies in the part of the track that has expired: its radio's time has restarted."""
-        oldest = session.run(_OLDEST, **who, time=START[0], number=0, limit=1)
-        if not oldest or fix.time >= oldest[0][0] or not oldest[0][2]:
-            return False
-        newest = session.run(_NEWEST, **who, time=END[0], number=0, limit=1)
-        return bool(newest) and fix.received_at > newest[0][2]
-
     def _rerun(self, session: Session, who: dict[str, object], start: Place, event: int) -> Place:
-        """Run the filter from a place on, and return the place at which it agreed with what was stored."""
-        before = session.run(_BEFORE, **who, time=start[0], number=start[1], limit=1)
-        belief, follows = unpack_belief(before[0][0], before[0][2]) if before else passes.Belief.empty(), bool(before)
-        while True:
-            rows = session.run(_ONWARDS, **who, time=start[0], number=start[1], limit=_PAGE + 1)
-            if not rows:
-                return END
-            page, changes, settled = rows[:_PAGE], [], END if len(rows) <= _PAGE else None
-            made, after = passes.follow(self._model, belief, *_unpack_fixes(page))
-            for i, (when, epoch, _, _, stored) in enumerate(page):
-                components = after[i][: max(np.count_nonzero(after[i]["weight"]), 1)]
-                if _agree(components, np.frombuffer(stored, COMPONENT)):
-                    settled = when, epoch
+        """Run the filter from a place on, and return the place beyond which nothing can have changed."""
+        earlier = [_Row(*row) for row in reversed(session.run(_FIXES_BEFORE, **who, **at(start), limit=LOOK_BACK))]
+        before = session.run(_BELIEF_BEFORE, **who, **at(start), limit=1)
+        belief = unpack_belief(before[0][2] if before else b"")
+        since_new = 0
+        while rows := [_Row(*row) for row in session.run(_ONWARDS, **who, **at(start), limit=_PAGE + 1)]:
+            page = rows[:_PAGE]
+            epochs, candidates = _checked_fixes(earlier + page)
+            made, beliefs = passes.follow(self._model, belief, epochs[len(earlier) :], candidates)
+            changes = []
+            settled = END if len(rows) <= _PAGE else None
+            for i, row in enumerate(page):
+                since_new += 1
+                if not row.state:
+                    since_new = 0
+                    _log_fault(who["name"], row, epochs["fault"][: len(earlier) + i + 1])
+                components = beliefs[i][: max(np.count_nonzero(beliefs[i]["weight"]), 1)]
+                if not _is_unchanged(row, made[i]["finding"], components):
+                    packed = {"state": made[i].tobytes(), "belief": components.tobytes()}
+                    follows = int(len(earlier) + i > 0)
+                    changes.append({**who, "number": row.epoch, "event": event, "follows": follows, **packed})
+                elif since_new >= LOOK_BACK:  # until then, the new fix still bears on how the times are judged
+                    settled = row.run, row.epoch
                     break
-                packed = {"state": made[i].tobytes(), "belief": components.tobytes()}
-                changes.append({**who, "number": epoch, "event": event, "follows": int(follows), **packed})
-                follows = True
             session.run_each(_CHANGE, changes)
             if settled:
                 return settled
-            belief, start = passes.Belief(after[-1], page[-1][0]), rows[-1][:2]
+            earlier = page[-LOOK_BACK:]
+            belief = beliefs[-1]
+            start = rows[-1].run, rows[-1].epoch
+        return END
 
 
-def _unpack_fixes(rows: list[Row]) -> tuple[Records, Records]:
-    times, _, ok, packed, _ = zip(*rows, strict=True)
-    epochs, counts = np.zeros(len(rows), EPOCH), [len(part) // CANDIDATE.itemsize for part in packed]
-    epochs["time"], epochs["ok"], epochs["count"], epochs["first"] = times, ok, counts, np.cumsum(counts) - counts
-    return epochs, np.frombuffer(bytearray().join([*packed, bytes(CANDIDATE.itemsize)]), CANDIDATE)
+def _checked_fixes(rows: list[_Row]) -> tuple[Records, Records]:
+    """The rows' EPOCH records, with their times judged, and their CANDIDATE records with the spare one."""
+    epochs = new_epochs((len(row.candidates) // CANDIDATE.itemsize for row in rows), (row.ok for row in rows))
+    packed = bytearray().join([*(row.candidates for row in rows), bytes(CANDIDATE.itemsize)])
+    candidates = np.frombuffer(packed, CANDIDATE)
+    times = np.array([row.time_s for row in rows])
+    epochs["step"], epochs["fault"] = check_times(times, *likeliest_places(epochs, candidates))
+    return epochs, candidates
 
 
-def _agree(new: Records, old: Records) -> bool:
-    """Whether two beliefs are the same to ten nanometres, and their covariances to a millionth."""
-    if len(new) != len(old):
+def _log_fault(user: object, row: _Row, faults: IntArray) -> None:
+    """`faults` ends with the row's own. One that lasts is logged only as it begins."""
+    fault = Fault(faults[-1])
+    if fault != Fault.NONE and fault not in faults[-LOOK_BACK:-1]:
+        level = logging.WARNING if fault >= Fault.STEP_BACK else logging.INFO
+        log.log(level, "In a track, %s", REASONS[fault], extra={"user": user, "epoch": row.epoch, "time_s": row.time_s})
+
+
+def _is_unchanged(row: _Row, finding: int, new: Records) -> bool:
+    """Whether a row has this finding, and this belief to ten nanometres, with its covariances to a millionth."""
+    old = np.frombuffer(row.belief, COMPONENT)
+    if len(new) != len(old) or np.frombuffer(row.state, STATE)["finding"][0] != finding:
         return False
     plain = [name for name in COMPONENT.names or () if name != "covariance"]
     sizes = np.abs(old["covariance"]).max(axis=(1, 2), keepdims=True)
