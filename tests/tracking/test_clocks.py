@@ -82,6 +82,8 @@ def test_a_few_ties_and_a_pause_are_no_fault_of_the_track(method):
 def test_the_notes_count_each_kind_of_fault_and_sound_times_have_none():
     tracker = Tracker(site_in(2))
     assert tracker.filter(FIXES, UNIX).notes == ()
+    assert list(tracker.filter(FIXES, PASSING["set back"]).order) == list(EPOCHS)
+    assert list(tracker.filter(FIXES[::-1], UNIX[::-1]).order) == list(EPOCHS[::-1])
     leap, back = tracker.smooth(FIXES, PASSING["one a year ahead"]).notes
     assert leap.startswith("In 1 of 200 epochs, first at 1730000002 s, the time leaps ahead")
     assert back.startswith("In 1 of 200 epochs, first at 1700000002.1 s, the time steps back")

@@ -3,8 +3,6 @@
 import json
 from typing import Any, Literal
 
-import numpy as np
-
 from nearfix.geodesy import geojson, ts29572
 from nearfix.geodesy.earth import Earth
 from nearfix.tracking import tum
@@ -44,7 +42,7 @@ class GeoJson(Formatter):
     def footer(self, track: Track | None) -> str:
         if track is None:
             return "]}\n"
-        order = np.argsort(track.times, kind="stable")
+        order = track.order
         lines = geojson.track_lines(self._earth, USER, track.positions[order], (track.statuses == "ok")[order])
         return _further(lines) + "]}\n"
 

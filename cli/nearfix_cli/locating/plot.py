@@ -42,7 +42,7 @@ def draw(file: IO[bytes], suffix: str, recording: Recording, tally: Tally, track
         axes = figure.subplot_mosaic(layout, width_ratios=(1.35, 1), height_ratios=[2.4] + [1] * len(series))
         title = f"{printable(recording.files[0].name)}: {counted(len(tally.fixes), 'epoch')} ({shares(tally.fixes)})"
         figure.suptitle(title, color=_INK)
-        order = np.arange(len(recording)) if track is None else np.argsort(track.times, kind="stable")
+        order = np.arange(len(recording)) if track is None else track.order
         rows = order[:: len(order) // _MOST_POINTS + 1]
         truth = None if recording.positions is None else recording.positions[rows]
         fixes, states = tally.fixes[rows], None if tally.track is None else tally.track[rows]

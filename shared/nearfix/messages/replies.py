@@ -111,7 +111,7 @@ class FixMessage(Message):
     ellipsoid_95: EllipsoidMessage | None = None
     """Of a fix with three coordinates."""
     time_s: float | None = None
-    """The earliest time of its snapshots, or else the epoch times the site's epoch period."""
+    """The earliest time of its snapshots whose clocks agree, or else the epoch times the site's epoch period."""
     stations: list[VerdictMessage]
     """One for every station, in the site's order."""
     algorithm: Algorithm

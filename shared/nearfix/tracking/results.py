@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nearfix.fusion.results import Ellipse, Status, confidence_ellipse
 from nearfix.tracking.records import FINDINGS, Finding, Records
-from nearfix.types import FloatArray
+from nearfix.types import FloatArray, IntArray
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -64,10 +64,18 @@ class Track:
     """A state for each fix, in the order of the fixes. Index or iterate it, or read its arrays.
 
     With d dimensions, the arrays have shapes (epochs,), (epochs, d) and (epochs, d, d), and NaN for no state.
-    `notes` says what was found amiss in the times.
+    `notes` says what was found amiss in the times, and `order` lists the rows in the order in which they happened.
     """
 
-    def __init__(self, times: FloatArray, states: Records, dimensions: int, notes: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        times: FloatArray,
+        states: Records,
+        dimensions: int,
+        notes: Iterable[str] = (),
+        order: IntArray | None = None,
+    ) -> None:
+        self.order: IntArray = np.arange(len(times)) if order is None else order
         self.notes: tuple[str, ...] = tuple(notes)
         self._findings = states["finding"]
         self.times: FloatArray = times

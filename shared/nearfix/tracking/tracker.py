@@ -89,4 +89,4 @@ class Tracker:
         states = run(self._model, epochs, candidates)
         as_given = np.argsort(order)
         notes = timing.describe(seconds, order, epochs["fault"][as_given])
-        return Track(seconds, states[as_given], self._model.dimensions, notes)
+        return Track(seconds, states[as_given], self._model.dimensions, notes, order)
