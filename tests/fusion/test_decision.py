@@ -27,13 +27,13 @@ def test_a_sharp_hypothesis_is_preferred_to_a_heavier_vague_one(heights):
     fusion, size, errors = Consensus(site), site.dimensions, []
     receivers = {station.id: Receiver(site, station.id) for station in STATIONS}
     for user in rng.uniform((15, 3), (75, 17), (400, 2)):
-        heard = zip(receivers.items(), STREET.uplink(site, user, rng).samples, strict=True)
-        reports = {name: receiver.report(receiver.estimate(samples)) for (name, receiver), samples in heard}
-        found, fix = fusion.hypotheses(reports), fusion.fuse(reports)
+        received = zip(receivers.items(), STREET.uplink(site, user, rng).samples, strict=True)
+        reports = {name: receiver.report(receiver.estimate(samples)) for (name, receiver), samples in received}
+        found, fix = fusion.decide(reports).hypotheses, fusion.fuse(reports)
         places, covariances = found["state"][:, :size], found["covariance"][:, :size, :size]
         heaviest = places[found["probability"].argmax()]
         density = found["probability"] / np.sqrt(np.linalg.det(covariances * found["inflation"][:, None, None]))
-        near = found["kept"] & (np.linalg.norm(places - heaviest, axis=1) < site.ok_error)
+        near = found["credible"] & (np.linalg.norm(places - heaviest, axis=1) < site.ok_error)
         assert fix.position == pytest.approx(places[(density * near).argmax()], abs=1e-6)
         if math.dist(fix.position[:2], heaviest[:2]) > 0.01:
             errors.append([math.dist(place[:2], user) for place in (fix.position, heaviest)])

@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nearfix.fusion.allowances import echo_cells
-from nearfix.fusion.environments import Environment
-from nearfix.fusion.kernels.records import CLOCK, HEIGHT, SETTING, STATION, Records
+from nearfix.fusion.environments import EnvironmentModel
+from nearfix.fusion.kernels.cues import CUE_NAMES
+from nearfix.fusion.kernels.records import CLOCK, HEIGHT, SITE, STATION, PackedSite, PackedStation
 from nearfix.measurement import observed_mask
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT
 from nearfix.site.model import Site, Station
@@ -14,18 +16,21 @@ from nearfix.types import FloatArray
 
 SURFACE_M = 2.0
 """A typical distance to the floor or the ceiling from the nearer of a user and an array."""
+INFLATION_EXPONENT = 0.4
+"""The inflation of a covariance falls as this power of a radio's resolution cells. It is chosen, not fitted."""
 
 
 def site_extent(site: Site) -> float:
     """The diagonal of the stations and the area, in metres: the scale of the distances in a site."""
     corners = np.array([*(station.position[:2] for station in site.stations), *(site.area or ())])
-    apertures = max(station.array.aperture for station in site.stations)
-    return max(float(np.hypot(*np.ptp(corners, axis=0))), apertures if site.area else 10 * apertures)
+    aperture = max(station.array.aperture for station in site.stations)
+    return max(float(np.hypot(*np.ptp(corners, axis=0))), aperture if site.area else 10 * aperture)
 
 
 def site_sizes(site: Site) -> FloatArray:
     """How far users spread in x, y and z, in metres. A known height counts as 1."""
-    extent, (low, high) = site_extent(site), site.height_range or (0.0, 1.0)
+    extent = site_extent(site)
+    low, high = site.height_range or (0.0, 1.0)
     return np.append(np.maximum(np.ptp(site.area, axis=0), extent / 100) if site.area else (extent, extent), high - low)
 
 
@@ -33,62 +38,76 @@ def _is_timed(station: Station) -> bool:
     return station.timing_sigma is not None and DELAY in station.radio.observes
 
 
-def _hears_walls(site: Site, station: Station) -> bool:
+def _has_shared_clock(site: Site) -> bool:
+    """One station's delay only tells the user's clock, so delays say where the user is from two stations on."""
+    return sum(map(_is_timed, site.stations)) > 1
+
+
+def _uses_walls(site: Site, station: Station) -> bool:
     """A line on one subcarrier has no delay or elevation to tell a direct path by, and reports its weak paths too."""
-    array, in_room = station.array, site.environment == "reflective" and site.area is not None
-    is_line = array.dimensions == 1 and not array.all_round
+    in_room = site.environment == "reflective" and site.area is not None
+    is_line = station.array.dimensions == 1 and not station.array.all_round
     return in_room and site.dimensions == 2 and is_line and DELAY not in station.radio.observes
 
 
-def pack_stations(site: Site, environment: Environment) -> Records:
-    """A STATION for each station."""
-    records, shared_clock = np.zeros(len(site.stations), STATION), sum(map(_is_timed, site.stations)) > 1
+def pack_stations(site: Site, environment: EnvironmentModel) -> NDArray[np.void]:
+    """A `PackedStation` for each station."""
+    records = np.zeros(len(site.stations), STATION)
+    shared_clock = _has_shared_clock(site)
     extent = site_extent(site)
-    for record, station in zip(records, site.stations, strict=True):
-        radio, pose = station.radio, station.pose
+    for index, station in enumerate(site.stations):
+        packed: PackedStation = records[index]
+        array, radio, pose = station.array, station.radio, station.pose
+        packed.position = np.array(pose.position)
+        packed.frame = pose.frame
+        packed.frame_derivatives = np.cross(pose.hinges, pose.frame[:, None])
+        packed.pose_covariance = station.full_pose_covariance
+        packed.has_pose_error = bool(station.full_pose_covariance.any())
+        packed.two_sided = array.all_round and array.dimensions < 3
         useless = {DELAY: not (shared_clock and _is_timed(station)), INVERSE_RANGE: radio.plane_wave}
-        record.position, record.frame, record.turns = (
-            pose.position,
-            pose.frame,
-            np.cross(pose.hinges, pose.frame[:, None]),
-        )
-        record.pose_covariance, record.uncertain = station.full_pose_covariance, station.full_pose_covariance.any()
-        record.two_sided = station.array.all_round and station.array.dimensions < 3
-        record.usable = observed_mask([i for i in radio.observes if not useless.get(i)])
-        record.timing_variance = (SPEED_OF_LIGHT * (station.timing_sigma or 0.0)) ** 2
-        record.periods, record.delay_resolution = radio.periods, SPEED_OF_LIGHT * radio.resolution[DELAY]
-        if site.environment == "reflective" and station.array.dimensions == 1:  # a panel tells such an echo by itself
-            record.bounce_m2 = 4 * SURFACE_M * (SURFACE_M + abs(station.position[2] - site.user_height))
-        record.beam, record.hears_walls = radio.resolution[COSINE], _hears_walls(site, station)
-        record.pattern = 0.0 if station.array.all_round else environment.pattern
-        record.inflation = 1 + environment.inflation / echo_cells(radio, extent) ** 0.4
-        record.aperture, record.samples = station.array.aperture, math.prod(radio.sample_shape)
+        packed.usable_mask = observed_mask([i for i in radio.observes if not useless.get(i)])
+        packed.timing_variance = (SPEED_OF_LIGHT * (station.timing_sigma or 0.0)) ** 2
+        packed.periods = radio.periods
+        packed.cosine_resolution = radio.resolution[COSINE]
+        packed.delay_resolution = SPEED_OF_LIGHT * radio.resolution[DELAY]
+        if site.environment == "reflective" and array.dimensions == 1:  # a panel tells a bounce by its elevation
+            # With the two ends h₁ and h₂ from the surface, the bounce's squared length is r² + 4·h₁·h₂.
+            packed.bounce_excess_m2 = 4 * SURFACE_M * (SURFACE_M + abs(station.position[2] - site.user_height))
+        packed.uses_walls = _uses_walls(site, station)
+        packed.pattern_exponent = 0.0 if array.all_round else environment.pattern_exponent
+        packed.inflation = 1 + environment.inflation / echo_cells(radio, extent) ** INFLATION_EXPONENT
+        packed.aperture = array.aperture
+        packed.samples = math.prod(radio.sample_shape)
     return records
 
 
-def pack_setting(site: Site, environment: Environment) -> Records:
-    """A vector of one SETTING."""
-    records, extent = np.zeros(1, SETTING), site_extent(site)
-    setting = records[0]
-    setting.dimensions = site.dimensions
-    setting.unknowns = CLOCK + 1 if sum(map(_is_timed, site.stations)) > 1 else site.dimensions
-    setting.extent, setting.ok_error = extent, site.ok_error
+def pack_site(site: Site, environment: EnvironmentModel) -> NDArray[np.void]:
+    """A vector of one `PackedSite`."""
+    records = np.zeros(1, SITE)
+    packed: PackedSite = records[0]
+    extent = site_extent(site)
+    packed.dimensions = site.dimensions
+    packed.unknowns = CLOCK + 1 if _has_shared_clock(site) else site.dimensions
+    packed.extent = extent
+    packed.ok_error = site.ok_error
     if site.area:
-        setting.farthest, (lower, upper) = 2 * extent, np.array(site.area)
+        packed.max_range = 2 * extent
+        lower, upper = np.array(site.area)
     else:
-        setting.farthest = max(10 * extent, *(station.array.rayleigh_distance for station in site.stations))
+        packed.max_range = max(10 * extent, *(station.array.rayleigh_distance for station in site.stations))
         middle = np.mean([station.position[:2] for station in site.stations], axis=0)
-        lower, upper = middle - setting.farthest - extent, middle + setting.farthest + extent
+        lower, upper = middle - packed.max_range - extent, middle + packed.max_range + extent
     low, high = site.height_range or (site.user_height, site.user_height)
-    setting.lower, setting.upper = (*lower, low, 0), (*upper, high, 0)
-    setting.centre = (setting.lower + setting.upper) / 2
-    # What no measurement tells is bounded by the site's size. An entry that stays unknown cancels against the volume.
+    packed.lower = np.array([*lower, low, 0])
+    packed.upper = np.array([*upper, high, 0])
+    packed.centre = (packed.lower + packed.upper) / 2
+    # A height or a clock that nothing measures keeps the variance size² / 2π, and so cancels against the volume in R.
     sizes = np.append(site_sizes(site), extent)
-    setting.log_volume = np.log(sizes[: setting.unknowns]).sum()
-    setting.vague = 2 * math.pi / sizes**2
-    setting.vague[:HEIGHT] = 16 / setting.farthest**2
-    setting.tail, setting.own_share = environment.tail, environment.own_share
-    setting.log_coincidence = math.log(environment.coincidence) if environment.coincidence else -math.inf
-    for cue, weight in environment.weights.items():
-        setting.weights[cue] = weight
+    packed.log_volume = np.log(sizes[: packed.unknowns]).sum()
+    packed.prior_precision = 2 * math.pi / sizes**2
+    packed.prior_precision[:HEIGHT] = (4 / packed.max_range) ** 2
+    packed.degrees_of_freedom = environment.degrees_of_freedom
+    packed.own_variance_share = environment.own_variance_share
+    packed.log_coincidence = math.log(environment.coincidence) if environment.coincidence else -math.inf
+    packed.weights.vector = np.array([environment.weights.get(name, 0.0) for name in CUE_NAMES])
     return records

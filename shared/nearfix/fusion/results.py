@@ -51,7 +51,8 @@ class Ellipse:
 
 def confidence_ellipse(xx: float, xy: float, yy: float) -> Ellipse:
     """The 95% ellipse of a Gaussian with these covariances."""
-    mean, swing = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
+    mean = (xx + yy) / 2
+    swing = math.hypot((xx - yy) / 2, xy)  # half the difference of the two eigenvalues
     major, minor = (math.sqrt(CHI2_95 * max(variance, 0.0)) for variance in (mean + swing, mean - swing))
     return Ellipse(major, minor, math.atan2(2 * xy, xx - yy) / 2)
 

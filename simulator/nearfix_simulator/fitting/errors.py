@@ -1,4 +1,4 @@
-"""The echo allowances and the tail, by maximum likelihood on the errors of direct paths."""
+"""The echo allowances and Student's degrees of freedom ν, by maximum likelihood on the errors of direct paths."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import digamma, gammaln
 
-from nearfix.fusion.allowances import SHARES
+from nearfix.fusion.allowances import CAUSES
 from nearfix.model.coordinates import COORDINATES, DELAY, INVERSE_RANGE
 from nearfix.types import FloatArray, IntArray
 from nearfix_simulator.fitting.odds import softmax
@@ -77,28 +77,28 @@ def _remove_clock(errors: list[FloatArray], variances: list[float], setup: Setup
 
 
 def _cost(logs: FloatArray, data: Errors) -> tuple[float, FloatArray]:
-    """The mean of −ln Σ share·t(error) over the groups, and its gradient by the logarithms of the shares and tail.
+    """The mean of −ln Σ share·t(error) over the groups, and its gradient by the logarithms of the shares and ν.
 
     The squared scale of Student's t is the estimator's variance plus the allowances.
     """
-    parts, tail = data.causes * np.exp(2 * logs[:-1]).reshape(-1, COORDINATES), np.exp(logs[-1])
+    parts, nu = data.causes * np.exp(2 * logs[:-1]).reshape(-1, COORDINATES), np.exp(logs[-1])
     variances, seen = data.variances + parts.sum(axis=1), ~np.isnan(data.errors)
     squared = np.nan_to_num(data.errors) ** 2 / variances
     count, distance = seen.sum(axis=1), squared.sum(axis=1)
-    half, fall = (tail + count) / 2, np.log1p(distance / tail)
-    density = gammaln(half) - gammaln(tail / 2) - count / 2 * np.log(tail * np.pi) - half * fall
+    half, fall = (nu + count) / 2, np.log1p(distance / nu)
+    density = gammaln(half) - gammaln(nu / 2) - count / 2 * np.log(nu * np.pi) - half * fall
     total, posterior = softmax(np.log(data.shares) + density - (seen * np.log(variances)).sum(axis=1) / 2, data.starts)
-    by_variance = ((2 * half / (tail + distance))[:, None] * squared - seen) / variances
-    by_tail = tail * (digamma(half) - digamma(tail / 2) - fall) / 2 - count / 2 + half * distance / (tail + distance)
-    gradient = np.append(np.einsum("p,pi,pci->ci", posterior, by_variance, parts), posterior @ by_tail)
+    by_variance = ((2 * half / (nu + distance))[:, None] * squared - seen) / variances
+    by_nu = nu * (digamma(half) - digamma(nu / 2) - fall) / 2 - count / 2 + half * distance / (nu + distance)
+    gradient = np.append(np.einsum("p,pi,pci->ci", posterior, by_variance, parts), posterior @ by_nu)
     return -total / len(data.starts), -gradient / len(data.starts)
 
 
-def fit_errors(data: Errors) -> tuple[dict[str, tuple[float, ...]], float]:
-    """The shares of `allowances.SHARES`, and the tail."""
-    start = np.log(np.append(np.repeat([0.001] + [0.05] * (len(SHARES) - 1), COORDINATES), 3))
+def fit_errors(data: Errors) -> tuple[dict[str, list[float]], float]:
+    """The shares for each of `allowances.CAUSES`, and the degrees of freedom."""
+    start = np.log(np.append(np.repeat([0.001] + [0.05] * (len(CAUSES) - 1), COORDINATES), 3))
     bounds = [(np.log(LEAST_ALWAYS) if i < COORDINATES else -9, 4) for i in range(len(start))]
     fitted = np.exp(minimize(_cost, start, (data,), "L-BFGS-B", jac=True, bounds=bounds, tol=1e-8).x)
     shares = fitted[:-1].reshape(-1, COORDINATES) * np.any(data.causes * ~np.isnan(data.errors)[:, None] > 0, axis=0)
-    rounded = {name: tuple(round(float(f"{x:.2g}"), 4) for x in row) for name, row in zip(SHARES, shares, strict=True)}
+    rounded = {name: [round(float(f"{x:.2g}"), 4) for x in row] for name, row in zip(CAUSES, shares, strict=True)}
     return rounded, round(float(fitted[-1]), 1)

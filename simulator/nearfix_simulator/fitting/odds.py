@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from scipy.stats import chi2
 
 from nearfix.fusion.consensus import Consensus
-from nearfix.fusion.environments import Environment
-from nearfix.fusion.kernels.records import CUES
+from nearfix.fusion.environments import EnvironmentModel
+from nearfix.fusion.kernels.cues import CUE_NAMES, PENALTIES
 from nearfix.fusion.packing import pack_stations
 from nearfix.measurement import Report
 from nearfix.types import FloatArray, IntArray
@@ -18,9 +18,6 @@ from nearfix_simulator.fitting.trials import Setup
 Reports = Sequence[Sequence[Mapping[str, Report]]]
 """For each setup and each of its trials."""
 
-NAMES = CUES.names or ()
-MAY_FAVOUR = ("direct", "bounces", "alone", "lead")
-"""Every other cue can only speak against a hypothesis."""
 COVERAGE = 0.955
 """A little over the 95% that is promised, because real rooms have more echoes than these."""
 RIDGE = 1.0
@@ -38,20 +35,24 @@ class Choices(NamedTuple):
     starts: IntArray
 
 
-def gather(setups: Sequence[Setup], reports: Reports, environment: Environment) -> Choices:
-    cues, bases, densities, starts = [], [], [], [0]
+def gather(setups: Sequence[Setup], reports: Reports, environment: EnvironmentModel) -> Choices:
+    """The hypotheses that fusion finds under this model, and how well each fits the true position."""
+    cues, bases, densities = [], [], []
+    starts = [0]
     for setup, epochs in zip(setups, reports, strict=True):
-        site, consensus = setup.site, Consensus(setup.site, environment)
+        site = setup.site
+        consensus = Consensus(site, environment)
         size = site.dimensions
         volume = np.prod(np.ptp(site.area or (), axis=0)) * np.ptp(site.height_range or (0, 1))
         for trial, epoch in zip(setup.trials, epochs, strict=True):
-            found = consensus.hypotheses(epoch)
-            miss, covariance = found["state"][:, :size] - trial.user[:size], found["covariance"][:, :size, :size]
+            found = consensus.decide(epoch).hypotheses
+            miss = found["state"][:, :size] - trial.user[:size]
+            covariance = found["covariance"][:, :size, :size]
             covariance = found["inflation"][:, None, None] * covariance + (site.ok_error / 25) ** 2 * np.eye(size)
             distances = np.einsum("hi,hij,hj->h", miss, np.linalg.inv(covariance), miss)
             # Student's t with two degrees of freedom, whose constant is near enough the Gaussian's.
             logs = -np.linalg.slogdet(2 * np.pi * covariance)[1] / 2 - (1 + size / 2) * np.log1p(distances / 2)
-            cues.append(np.pad(np.array([found["cues"][name] for name in NAMES]).T, ((1, 0), (0, 0))))
+            cues.append(np.pad(found["cues"]["vector"], ((1, 0), (0, 0))))
             bases.append(np.append(0, found["log_base"]))
             densities.append(np.append(-np.log(volume), logs))
             starts.append(starts[-1] + len(found) + 1)
@@ -74,17 +75,19 @@ def fit_weights(choices: Choices, unused: Sequence[str] = ()) -> tuple[dict[str,
         penalty = RIDGE / 2 * float(weights @ weights)
         return every - true + penalty, (prior - posterior) @ choices.cues + RIDGE * weights
 
-    bounds = [(0, 0) if name in unused else (None, None if name in MAY_FAVOUR else 0) for name in NAMES]
-    best = minimize(cost, np.zeros(len(NAMES)), jac=True, method="L-BFGS-B", bounds=bounds)
-    return dict(zip(NAMES, (best.x.round(2) + 0.0).tolist(), strict=True)), -best.fun / len(choices.starts)
+    bounds = [(0, 0) if name in unused else (None, 0 if name in PENALTIES else None) for name in CUE_NAMES]
+    best = minimize(cost, np.zeros(len(CUE_NAMES)), jac=True, method="L-BFGS-B", bounds=bounds)
+    return dict(zip(CUE_NAMES, (best.x.round(2) + 0.0).tolist(), strict=True)), -best.fun / len(choices.starts)
 
 
-def fit_inflation(setups: Sequence[Setup], reports: Reports, environment: Environment) -> float:
+def fit_inflation(setups: Sequence[Setup], reports: Reports, environment: EnvironmentModel) -> float:
     """The inflation at which the regions of ok fixes would hold COVERAGE of the true positions that they are near."""
     needed = []
     for setup, epochs in zip(setups, reports, strict=True):
-        consensus, size = Consensus(setup.site, environment), setup.site.dimensions
-        applied, radius = pack_stations(setup.site, environment)["inflation"].mean(), chi2.ppf(0.95, size)
+        consensus = Consensus(setup.site, environment)
+        size = setup.site.dimensions
+        applied = pack_stations(setup.site, environment)["inflation"].mean()
+        radius = chi2.ppf(0.95, size)
         for trial, fix in zip(setup.trials, map(consensus.fuse, epochs), strict=True):
             if fix.status == "ok" and fix.position is not None and fix.covariance is not None:
                 miss = fix.position - trial.user[:size]

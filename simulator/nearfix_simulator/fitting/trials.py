@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfix.estimation.paths.estimator import ChannelEstimator
+from nearfix.fusion.allowances import SHARES, EchoModel
+from nearfix.fusion.packing import site_extent
 from nearfix.fusion.report import Reporter
 from nearfix.measurement import Measurements, Report, to_records
 from nearfix.model.arrays import LinearArray, PlanarArray
@@ -75,11 +77,18 @@ class Setup:
         estimator = _estimator(self.site.stations[0])
         return [Reporter(self.site, station, estimator) for station in self.site.stations]
 
-    def reports(self) -> Iterator[dict[str, Report]]:
-        """For each trial, what its stations tell fusion."""
-        reporters, ids = self.reporters(), [station.id for station in self.site.stations]
+    def reports(self, shares: FloatArray = SHARES) -> Iterator[dict[str, Report]]:
+        """For each trial, what its stations tell fusion. In a room, their allowances have these `shares`."""
+        reporters = self.reporters()
+        echoes = EchoModel(self.site.stations[0].radio, site_extent(self.site))
         for trial in self.trials:
-            yield {i: r.report_records(*each) for i, r, each in zip(ids, reporters, trial.estimates, strict=True)}
+            reports = {}
+            for station, reporter, (paths, noise) in zip(self.site.stations, reporters, trial.estimates, strict=True):
+                if self.site.environment == "reflective" and len(paths):
+                    paths, causes = reporter.offer(paths)
+                    echoes.widen(paths, causes, shares)
+                reports[station.id] = Report(paths, noise)
+            yield reports
 
 
 def draw_site(kind: Kind, environment: Environment, rng: np.random.Generator) -> Site:
@@ -118,15 +127,15 @@ def draw_setup(kind: str, environment: Environment, seed: int, room: int, hidden
         else OpenScene(int(rng.integers(1, 4)))
     )
     estimator, trials, snr_db = _estimator(site.stations[0]), [], rng.uniform(10, 20)
-    heard_by = site
+    as_built = site
     if (line := site.stations[0].array.as_uniform_line()) and room % 4:
-        # A simulated line hears alike from all sides. Most real ones have the pattern of a panel with one row.
+        # A simulated line receives alike from all sides. Most real ones have the pattern of a panel with one row.
         facing = PlanarArray(1, line.antennas, line.wavelength)
-        heard_by = replace(site, stations=tuple(replace(station, array=facing) for station in site.stations))
+        as_built = replace(site, stations=tuple(replace(station, array=facing) for station in site.stations))
     periods, gains = site.stations[0].radio.periods, 10 ** (rng.normal(0, GAIN_SIGMA_DB, 4) / 10)
     for user in random_positions(site, scene, rng, USERS):
         count = rng.choice(len(HIDDEN), p=HIDDEN) if hidden is None else hidden
-        uplink = scene.uplink(heard_by, user, rng, snr_db, [site.stations[s].id for s in rng.permutation(4)[:count]])
+        uplink = scene.uplink(as_built, user, rng, snr_db, [site.stations[s].id for s in rng.permutation(4)[:count]])
         estimates = [estimator.estimate(samples) for samples in uplink.samples]
         packed = [
             (to_records(e.paths, periods), e.noise_variance / gain) for e, gain in zip(estimates, gains, strict=True)

@@ -1,184 +1,112 @@
-"""Fusion's entry point, and the summary of the hypotheses that a fix is made from."""
+"""Fusion's one entry point, which takes the place of the paper's Algorithm 3. For one epoch it approximates
+
+    p(position | reports) ≈ Σₕ probabilityₕ · N(position; stateₕ, inflationₕ · Pₕ) + P(all blocked) · uniform,
+
+where each hypothesis h is one choice of which measurements come from the user. The package's docstring lists the steps.
+"""
 
 import math
 
 import numpy as np
 
 from nearfix.fusion.kernels.candidates import list_candidates
-from nearfix.fusion.kernels.prediction import compare, faces, predict
+from nearfix.fusion.kernels.layout import RecordArray
+from nearfix.fusion.kernels.modes import MOST_MODES, find_modes
+from nearfix.fusion.kernels.prediction import compare, on_same_side, predict
 from nearfix.fusion.kernels.priors import leave_one_out
 from nearfix.fusion.kernels.proposals import MOST_SEEDS, choose_seeds, find_hypotheses
-from nearfix.fusion.kernels.records import BOUNCE, HEARD, MODE, WORK, Problem, Record, Records
+from nearfix.fusion.kernels.records import (
+    BOUNCE,
+    MODE,
+    REPORT_SUMMARY,
+    STATION_OUTCOME,
+    WORKSPACE,
+    Candidate,
+    FusionProblem,
+    Mode,
+    PackedHypothesis,
+    PackedSite,
+    PackedStation,
+    QuadraturePoint,
+    StationOutcome,
+)
 from nearfix.fusion.kernels.weights import weigh
-from nearfix.numerics.jit import intp, kernel, lean
+from nearfix.measurement import Measurements
+from nearfix.numerics.jit import kernel, lean
 from nearfix.types import FloatArray, IntArray
 
-MODES = 4
-HELD = 0.97
-"""A fix's region allows for the likeliest hypotheses that together have this probability. The rest may miss it."""
-BEHIND, ECHO = -1.0, -2.0
-FREE, KEPT, GATHERED = intp(0), intp(1), intp(2)
+USED, AS_BOUNCE, UNUSED, BEHIND, NO_POSITION = range(5)
+"""What became of a station: its direct path or place is a member of the heaviest hypothesis; a bounce is; it has no
+member; the position is behind it; or it has no candidate, or there is no hypothesis."""
 
 
 @lean
-def _heaviest(found: Records, stage: int) -> int:
-    """The heaviest hypothesis that is not past a stage, or −1."""
-    best = -1
-    for h in range(len(found)):
-        if found[h].stage <= stage and (best < 0 or found[h].log_weight > found[best].log_weight):
-            best = h
-    return best
-
-
-@lean
-def _is_near(setting: Record, a: Record, b: Record) -> bool:
-    squared = 0.0
-    for k in range(3):
-        squared += (a.state[k] - b.state[k]) ** 2
-    return bool(squared < setting.ok_error**2)
-
-
-@lean
-def _log_peak(setting: Record, hypothesis: Record) -> float:
-    """ln of the probability density at a hypothesis's own position, but for a constant."""
-    c, size = hypothesis.covariance, setting.dimensions
-    determinant = c[0, 0] * c[1, 1] - c[0, 1] ** 2
-    if size == 3:
-        mixed = 2 * c[0, 1] * c[0, 2] * c[1, 2] - c[0, 0] * c[1, 2] ** 2 - c[1, 1] * c[0, 2] ** 2
-        determinant = determinant * c[2, 2] + mixed
-    if not determinant > 0:
-        return -math.inf
-    return float(hypothesis.log_weight - 0.5 * (math.log(determinant) + size * math.log(hypothesis.inflation)))
-
-
-@lean
-def _densest(setting: Record, found: Records, leader: int) -> int:
-    """Of the kept hypotheses near a leader, the one whose position is likeliest.
-
-    The heaviest may be a vague one, which takes direct paths for echoes in the floor, beside a sharp one that does not.
-    """
-    best, highest = leader, _log_peak(setting, found[leader])
-    for h in range(len(found)):
-        if found[h].stage == KEPT and _is_near(setting, found[h], found[leader]):
-            peak = _log_peak(setting, found[h])
-            if peak > highest:
-                best, highest = h, peak
-    return best
-
-
-@lean
-def _add_moment(setting: Record, hypothesis: Record, centre: FloatArray, weight: float, total: FloatArray) -> None:
-    """Add weight times the hypothesis's second moment about a centre."""
-    for i in range(setting.dimensions):
-        for k in range(setting.dimensions):
-            offset = (hypothesis.state[i] - centre[i]) * (hypothesis.state[k] - centre[k])
-            own = hypothesis.covariance[min(i, k), max(i, k)]
-            total[i, k] += weight * (offset + hypothesis.inflation * own)
-
-
-@lean
-def _summarise(setting: Record, found: Records, modes: Records, overall: FloatArray) -> int:
-    """Gather the hypotheses in modes, and set the covariance about the first mode if any of them may be true.
-
-    Returns the number of modes.
-    """
-    held, nowhere, count = 0.0, 1.0, 0
-    for hypothesis in found:
-        hypothesis.stage, hypothesis.kept, nowhere = FREE, False, nowhere - hypothesis.probability
-    for _ in range(len(found)):
-        hypothesis = found[_heaviest(found, FREE)]
-        hypothesis.stage, hypothesis.kept, held = KEPT, True, held + hypothesis.probability + 1e-300
-        if held + nowhere >= HELD:
-            break
-    for _ in range(MODES):
-        h = _heaviest(found, KEPT)
-        if h < 0:
-            break
-        mode, leader, mass = modes[count], found[h], 0.0
-        mode.outside, mode.nearer = leader.outside, leader.cues.nearer
-        densest = found[_densest(setting, found, h)]
-        for k in range(3):
-            mode.position[k] = densest.state[k]
-        for other in range(len(found)):
-            hypothesis = found[other]
-            if hypothesis.stage != GATHERED and (other == h or _is_near(setting, hypothesis, leader)):
-                hypothesis.stage = GATHERED
-                mode.probability += hypothesis.probability
-                if hypothesis.cues.direct > 1 or hypothesis.count > hypothesis.cues.direct + hypothesis.cues.bounces:
-                    mode.confirmed += hypothesis.probability
-                if hypothesis.kept or other == h:
-                    weight = math.exp(hypothesis.log_weight - leader.log_weight)
-                    _add_moment(setting, hypothesis, mode.position, weight, mode.covariance)
-                    mass += weight
-        for k in range(9):
-            mode.covariance[k // 3, k % 3] /= mass
-        count += 1
-    nowhere = max(nowhere - (1 - HELD), 0.0)
-    for hypothesis in found:
-        if hypothesis.kept:
-            weight = (hypothesis.probability + 1e-300) / (held + nowhere)
-            _add_moment(setting, hypothesis, modes[0].position, weight, overall)
-    for k in range(setting.dimensions):
-        anywhere = (modes[0].position[k] - setting.centre[k]) ** 2 + (setting.upper[k] - setting.lower[k]) ** 2 / 12
-        overall[k, k] += nowhere / (held + nowhere) * anywhere
-    return count
-
-
-@lean
-def _judge(problem: Problem, members: IntArray, state: FloatArray, used: IntArray, distances: FloatArray) -> None:
-    for s in range(len(members)):
-        heard = problem.heard[s]
-        if members[s] >= 0 and problem.candidates[members[s]].role == BOUNCE:
-            distances[s] = ECHO
-            continue
-        if members[s] >= 0:
-            used[s] = problem.candidates[members[s]].index
-            continue
-        distances[s] = BEHIND if heard.last > heard.first else math.nan
-        for c in range(heard.first, heard.last):
-            candidate = problem.candidates[c]
-            predict(problem.setting, problem.stations[s], candidate.role, state, problem.work[0])
-            if faces(candidate, problem.work[0]) and candidate.role != BOUNCE:
-                distance = compare(candidate, problem.work[0])[0]
-                distances[s] = distance if distances[s] == BEHIND else min(distances[s], distance)
+def _set_outcome(problem: FusionProblem, s: int, member: int, state: FloatArray, outcome: StationOutcome) -> None:
+    """Say what became of station s, whose member in the heaviest hypothesis is the candidate `member`, or −1."""
+    if member >= 0:
+        outcome.kind = AS_BOUNCE if problem.candidates[member].role == BOUNCE else USED
+        outcome.index = problem.candidates[member].index
+        return
+    report = problem.reports[s]
+    if report.stop > report.start:
+        outcome.kind = BEHIND  # until a candidate turns out to be on the position's side
+    for c in range(report.start, report.stop):
+        candidate = problem.candidates[c]
+        if candidate.role != BOUNCE:
+            predict(problem.site, problem.stations[s], candidate.role, state, problem.work[0])
+            if on_same_side(candidate, problem.work[0]):
+                outcome.kind = UNUSED
+                outcome.squared_distance = min(outcome.squared_distance, compare(candidate, problem.work[0]))
 
 
 @kernel
 def decide(
-    settings: Records,
-    stations: Records,
-    records: Records,
+    sites: RecordArray[PackedSite],
+    stations: RecordArray[PackedStation],
+    measurements: Measurements,
     starts: IntArray,
-    noises: FloatArray,
-    priors: Records,
-    points: Records | None,
-) -> tuple[Records, Records, FloatArray, bool, IntArray, FloatArray]:
-    """Fuse one epoch. Station s has the measurements records[starts[s]:starts[s + 1]] and noise variance noises[s].
+    noise_variances: FloatArray,
+    priors: Measurements,
+    points: RecordArray[QuadraturePoint] | None,
+) -> tuple[
+    RecordArray[Candidate],
+    RecordArray[PackedHypothesis],
+    IntArray,
+    RecordArray[Mode],
+    FloatArray,
+    RecordArray[StationOutcome],
+    bool,
+]:
+    """Fuse one epoch, and return the fields of a `consensus.Decision`.
 
-    `settings` holds one SETTING. If `priors` has a measurement record for each station, those of the used stations
-    are filled in. `points` is room for `quadrature.hear_walls`, or None if no station hears walls, and then that is not
-    compiled. Returns
-    - the hypotheses, and their modes with the fix's first; both are empty if there is no position;
-    - the covariance (3, 3) about the fix that allows for its rivals;
-    - whether the search was complete;
-    - for each station the index of the measurement used, or −1;
-    - for the others, the least squared Mahalanobis distance of a candidate from the fix; or BEHIND, ECHO or NaN.
+    `sites` holds the one site. Station s reported measurements[starts[s]:starts[s + 1]] and noise_variances[s].
+    `priors` is empty, or has a zeroed record for each station, and then those of the used stations are filled in.
+    `points` is scratch space for the walls, or None if no station uses them, and then their code is not compiled.
     """
-    setting, heard, work = settings[0], np.empty(len(stations), HEARD), np.empty(1, WORK)
-    candidates = list_candidates(setting, stations, records, starts, noises, heard)
-    problem = Problem(setting, stations, heard, candidates, work)
+    site = sites[0]
+    reports = np.empty(len(stations), REPORT_SUMMARY)
+    candidates = list_candidates(site, stations, measurements, starts, noise_variances, reports)
+    workspaces = np.empty(1, WORKSPACE)
+    problem = FusionProblem(site, stations, reports, candidates, workspaces)
     seeds = choose_seeds(candidates)
-    found, members = find_hypotheses(problem, seeds)
-    modes, overall, count = np.zeros(MODES, MODE), np.zeros((3, 3)), 0
-    used, distances = np.empty(len(stations), np.int64), np.empty(len(stations))
+    hypotheses, members = find_hypotheses(problem, seeds)
+    modes = np.zeros(MOST_MODES, MODE)
+    mode_count = 0
+    overall_covariance = np.zeros((3, 3))
+    outcomes = np.empty(len(stations), STATION_OUTCOME)
     for s in range(len(stations)):
-        used[s], distances[s] = -1, math.nan
-    if len(found):
-        weigh(problem, found, members, points)
-        count, best = _summarise(setting, found, modes, overall), 0
-        for h in range(len(found)):
-            best = h if found[h].log_weight > found[best].log_weight else best
-        _judge(problem, members[best], found[best].state, used, distances)
-        if len(priors) and found[best].count > 1:
-            leave_one_out(problem, members[best], found[best], priors)
-    return found, modes[:count], overall, len(seeds) < MOST_SEEDS, used, distances
+        outcomes[s].kind = NO_POSITION
+        outcomes[s].index = -1
+        outcomes[s].squared_distance = math.inf
+    if len(hypotheses) > 0:
+        weigh(problem, hypotheses, members, points)
+        mode_count = find_modes(problem, hypotheses, modes, overall_covariance)
+        best = 0
+        for h in range(len(hypotheses)):
+            if hypotheses[h].log_weight > hypotheses[best].log_weight:
+                best = h
+        for s in range(len(stations)):
+            _set_outcome(problem, s, members[best, s], hypotheses[best].state, outcomes[s])
+        if len(priors) > 0 and hypotheses[best].count > 1:
+            leave_one_out(problem, members[best], hypotheses[best], priors)
+    return candidates, hypotheses, members, modes[:mode_count], overall_covariance, outcomes, len(seeds) < MOST_SEEDS

@@ -1,181 +1,224 @@
-"""One hypothesis: a state, and at most one candidate of each station, fused by iterated linearisation.
+"""One hypothesis: choose at most one candidate of each station, its *members*, and fit the user's state to them.
 
-`members` holds the candidate of each station, or −1.
+The state minimises the members' negative log likelihood under the model of `prediction`,
+
+    Σ (ν + n)/2 · ln(1 + d²(state) / ν),
+
+by reweighted Gauss-Newton steps, and its covariance is P = (Σ w·Jᵀ·S⁻¹·J + the prior's precision)⁻¹. For Gaussian
+errors and a linear h this is the paper's product of Gaussians (Claim 3, and step 7 of Algorithm 3). The paper's fixed
+gate on d² (step 6) becomes a test of odds: a candidate is a member if it is likelier than its station being blocked.
+
+Throughout, `members` has shape (stations,) and holds each station's index into the candidates, or −1 for none.
 """
 
 import math
 
+import numpy as np
+
+from nearfix.fusion.kernels.cue_values import excess_loss, tx_level
 from nearfix.fusion.kernels.prediction import (
-    accumulate,
+    add_state_error,
+    add_to_normal_equations,
     compare,
     distance_to,
-    faces,
-    invert,
-    log_ratio,
+    factor_normal_equations,
+    log_peak_ratio,
     misfit,
-    path_loss,
+    on_same_side,
     predict,
-    spread_prediction,
-    trust,
+    student_t_weight,
 )
-from nearfix.fusion.kernels.records import AT_PLACE, BOUNCE, CLOCK, DIRECT, STATE, Problem, Record
+from nearfix.fusion.kernels.records import (
+    AT_PLACE,
+    CLOCK,
+    DIRECT,
+    STATE_SIZE,
+    Candidate,
+    FusionProblem,
+    PackedHypothesis,
+    PackedSite,
+    PackedStation,
+)
 from nearfix.model.coordinates import DELAY
+from nearfix.numerics.cholesky import invert, root_determinant, solve
 from nearfix.numerics.jit import lean
 from nearfix.types import FloatArray, IntArray
 
-LEVEL_SCALE = 0.5
-"""Nepers by which antenna patterns and unresolved echoes commonly change a direct path's amplitude."""
-BOUNCE_LOSS = 0.6
-"""Nepers, 5 dB, that a path typically loses in the floor or the ceiling."""
 MOST_STEPS = 12
-ROUNDS = 3
-"""How often a hypothesis looks for more members. Each round narrows it, so that the next can take vaguer ones."""
+"""Of Gauss-Newton, in one fit."""
+CONVERGED = 1e-2
+"""A fit ends once a step's squared length is below this, in standard deviations of the state: a tenth of one."""
+CONVERGED_AT_ONCE = 1e-6
+"""The same for the first step, which is stricter because that step does not use the weights of Student's t."""
+MOST_ROUNDS = 3
+"""How often a hypothesis looks for more members. Each round narrows it, so that the next can take less precise ones."""
+COARSE_GATE = 1e3
+"""A candidate whose first coordinate alone has a greater d² (32 standard deviations) is not compared in full."""
+DIVERGED = 1e30
+"""A fit whose position or variance is not below this has failed."""
 
 
 @lean
-def _sent(problem: Problem, candidate: Record, state: FloatArray) -> float:
-    """ln(amplitude / noise) at one metre from a user whose path this is."""
-    loss = path_loss(problem.stations[candidate.station], state) + BOUNCE_LOSS * (candidate.role == BOUNCE)
-    return float(candidate.level + loss)
+def linearise(problem: FusionProblem, members: IntArray, state: FloatArray, reweight: bool | np.bool_) -> float:
+    """Set the members' normal equations at a state, with the weights of Student's t if `reweight` is set.
 
-
-@lean
-def faintness(problem: Problem, candidate: Record, hypothesis: Record) -> float:
-    """The cue for a path that is weaker than free-space loss makes it, given the hypothesis's other paths."""
-    sent = _sent(problem, candidate, hypothesis.state)
-    return math.log(1 + (max(hypothesis.sent - sent, 0.0) / LEVEL_SCALE) ** 2)
-
-
-@lean
-def _log_odds(problem: Problem, candidate: Record, hypothesis: Record, distance: float, determinant: float) -> float:
-    """Of a hypothesis with this member against one without, from the results of `compare`."""
-    weights, odds = problem.setting.weights, candidate.log_odds + log_ratio(candidate, distance, determinant)
-    if candidate.role != AT_PLACE:
-        weight = weights.faintness if candidate.role == DIRECT else weights.bounce_faintness
-        odds += weight * faintness(problem, candidate, hypothesis) + weights.misfit * misfit(candidate, distance)
-    return float(odds)
-
-
-@lean
-def linearise(problem: Problem, members: IntArray, state: FloatArray, robust: bool) -> float:
-    """Set the members' normal equations at a state. Returns the distance to the nearest array among them."""
-    setting, work, nearest = problem.setting, problem.work[0], math.inf
-    for i in range(STATE):
-        work.pull[i] = 0.0
-        for k in range(STATE):
+    Returns the distance in metres to the nearest station whose member is a path, or infinity.
+    """
+    site, work = problem.site, problem.work[0]
+    for i in range(STATE_SIZE):
+        work.gradient[i] = 0.0
+        for k in range(STATE_SIZE):
             work.information[i, k] = 0.0
+    nearest = math.inf
     for s in range(len(members)):
         if members[s] >= 0:
-            candidate, station = problem.candidates[members[s]], problem.stations[s]
-            predict(setting, station, candidate.role, state, work)
-            distance = compare(candidate, work)[0]
-            accumulate(setting.unknowns, candidate.count, trust(candidate, distance) if robust else 1.0, work)
-            if candidate.role != AT_PLACE:
+            member, station = problem.candidates[members[s]], problem.stations[s]
+            predict(site, station, member.role, state, work)
+            squared_distance = compare(member, work)
+            weight = student_t_weight(member, squared_distance) if reweight else 1.0
+            add_to_normal_equations(site.unknowns, member, weight, work)
+            if member.role != AT_PLACE:
                 nearest = min(nearest, distance_to(station, state))
     return nearest
 
 
 @lean
-def solve(problem: Problem, members: IntArray, hypothesis: Record) -> None:
-    """Move a hypothesis to the state that its members agree on best, by reweighted Gauss-Newton steps."""
-    setting, pull, state, covariance = problem.setting, problem.work[0].pull, hypothesis.state, hypothesis.covariance
-    for s in range(len(members) if setting.unknowns > CLOCK else 0):
-        if members[s] >= 0 and problem.candidates[members[s]].used[DELAY]:
-            state[CLOCK] = problem.candidates[members[s]].value[DELAY] - distance_to(problem.stations[s], state)
+def _fit_state(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis) -> None:
+    """Move a hypothesis from its present state to the one that fits its members best, and set its covariance."""
+    site, work = problem.site, problem.work[0]
+    state, step = hypothesis.state, work.step
+    if site.unknowns > CLOCK:  # start the clock where the first delay fits exactly
+        for s in range(len(members)):
+            if members[s] >= 0 and problem.candidates[members[s]].used[DELAY]:
+                state[CLOCK] = problem.candidates[members[s]].value[DELAY] - distance_to(problem.stations[s], state)
+                break
+    for iteration in range(MOST_STEPS):
+        # At a rough start every residual is large, so the first step weighs all members alike.
+        nearest = linearise(problem, members, state, iteration > 0)
+        factor_normal_equations(site, work)
+        for i in range(site.unknowns):
+            step[i] = work.gradient[i]
+        squared_sigmas = solve(work.state_factor, site.unknowns, step)
+        squared_metres = 0.0
+        for i in range(site.dimensions):
+            squared_metres += step[i] ** 2
+        # The linearisation holds only nearby, so move by at most half the distance to the nearest station.
+        damping = 1 / max(1.0, 2 * math.sqrt(squared_metres) / nearest)
+        for i in range(site.unknowns):
+            state[i] += damping * step[i]
+        if squared_sigmas < (CONVERGED if iteration > 0 else CONVERGED_AT_ONCE):
             break
-    determinant = 1.0
-    for step in range(MOST_STEPS):
-        nearest = linearise(problem, members, state, step > 0)
-        determinant = invert(setting.unknowns, setting.vague, problem.work[0].information, covariance)
-        move, length, gain = problem.work[0].residual, 0.0, 0.0
-        for i in range(setting.unknowns):
-            move[i] = 0.0
-            for k in range(setting.unknowns):
-                move[i] += covariance[i, k] * pull[k]
-            length, gain = length + (i != CLOCK) * move[i] ** 2, gain + move[i] * pull[i]
-        shrink = 1 / max(1.0, 2 * math.sqrt(length) / nearest)  # the linearisation holds only nearby
-        for i in range(setting.unknowns):
-            state[i] += shrink * move[i]
-        if gain < (1e-2 if step else 1e-6):
-            break
-    hypothesis.log_determinant = math.log(determinant)
+    invert(work.state_factor, site.unknowns, hypothesis.covariance)
+    hypothesis.log_determinant = -2 * math.log(root_determinant(work.state_factor, site.unknowns))
 
 
 @lean
-def associate(problem: Problem, members: IntArray, hypothesis: Record) -> bool:
-    """Give each station without a member its likeliest candidate, if that is likelier than none. True if any joined."""
-    setting, work, joined = problem.setting, problem.work[0], False
+def _position_score(
+    site: PackedSite, station: PackedStation, candidate: Candidate, hypothesis: PackedHypothesis, its_misfit: float
+) -> float:
+    """A member's share of the weighted cues that depend on the position. `Candidate.log_odds` has the others."""
+    if candidate.role == AT_PLACE:
+        return 0.0
+    loss_weight = site.weights.excess_loss if candidate.role == DIRECT else site.weights.bounce_excess_loss
+    return loss_weight * excess_loss(station, candidate, hypothesis) + site.weights.misfit * its_misfit
+
+
+@lean
+def _add_members(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis) -> bool:
+    """Give each station without a member its likeliest candidate, if that is likelier than none. True if any joined.
+
+    A candidate's odds are its own, times its likelihood ratio against clutter, times the factor of the position's cues.
+    """
+    site, work = problem.site, problem.work[0]
+    joined = False
     for s in range(len(members)):
-        heard, best = problem.heard[s], 0.0
-        for c in range(heard.first, heard.last if members[s] < 0 else 0):
+        if members[s] >= 0:
+            continue
+        station, report = problem.stations[s], problem.reports[s]
+        best_odds = 0.0
+        for c in range(report.start, report.stop):
             candidate = problem.candidates[c]
-            if c == heard.first or candidate.role != problem.candidates[c - 1].role:
-                predict(setting, problem.stations[s], candidate.role, hypothesis.state, work)
-                spread_prediction(setting.unknowns, hypothesis.covariance, 1.0, work)
+            if c == report.start or candidate.role != problem.candidates[c - 1].role:  # else the prediction stands
+                predict(site, station, candidate.role, hypothesis.state, work)
+                add_state_error(site.unknowns, hypothesis.covariance, 1.0, work)
             i = candidate.coordinates[0]
-            far = (candidate.value[i] - work.expected[i]) ** 2 > 1e3 * (
-                candidate.covariance[i, i] + work.pose_error[i, i]
-            )
-            if faces(candidate, work) and not far:
-                distance, determinant = compare(candidate, work)
-                odds = _log_odds(problem, candidate, hypothesis, distance, determinant)
-                if odds > best:
-                    best, members[s], joined = odds, c, True
+            variance = candidate.covariance[i, i] + work.expected_covariance[i, i]
+            is_far = (candidate.value[i] - work.expected[i]) ** 2 > COARSE_GATE * variance
+            if is_far or not on_same_side(candidate, work):
+                continue
+            its_misfit = misfit(candidate, compare(candidate, work))
+            log_odds = candidate.log_odds + log_peak_ratio(candidate, work) - its_misfit
+            log_odds += _position_score(site, station, candidate, hypothesis, its_misfit)
+            if log_odds > best_odds:
+                best_odds = log_odds
+                members[s] = c
+                joined = True
     return joined
 
 
 @lean
-def audit(problem: Problem, members: IntArray, hypothesis: Record) -> int:
-    """Count the members and set their likelihood ratio, integrated over the state by Laplace's method.
+def _set_log_evidence(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis) -> int:
+    """Set ln R, the members' likelihood as one source over that as clutter, and the hypothesis's other totals.
 
-    Returns the station whose member is least likely, if it is less likely than none; else −1.
+    The source is anywhere in the site's volume V, and Laplace's method integrates over it:
+
+        R = √det(2π·P) / V · Π p(z | fitted state) / p(z | clutter).
+
+    Returns the station whose member has the worst odds, if that member is less likely than none; else −1.
     """
-    setting, work, worst, least = problem.setting, problem.work[0], -1, 0.0
-    volume = 0.5 * (setting.unknowns * math.log(2 * math.pi) + hypothesis.log_determinant)
-    hypothesis.count, hypothesis.log_ratio, hypothesis.cues.misfit = 0, volume - setting.log_volume, 0.0
-    hypothesis.sent, inflation = -math.inf, 0.0
-    for s in range(len(members)):
-        if members[s] >= 0 and problem.candidates[members[s]].role != AT_PLACE:
-            hypothesis.sent = max(hypothesis.sent, _sent(problem, problem.candidates[members[s]], hypothesis.state))
+    site, work = problem.site, problem.work[0]
+    hypothesis.count = hypothesis.paths = 0
+    hypothesis.log_tx_amplitude = -math.inf
     for s in range(len(members)):
         if members[s] >= 0:
-            candidate = problem.candidates[members[s]]
-            predict(setting, problem.stations[s], candidate.role, hypothesis.state, work)
-            distance, determinant = compare(candidate, work)
-            ratio = log_ratio(candidate, distance, determinant)
+            member = problem.candidates[members[s]]
             hypothesis.count += 1
-            inflation += problem.stations[s].inflation if candidate.role == DIRECT else 1.0
-            hypothesis.log_ratio += ratio if faces(candidate, work) else -math.inf
-            hypothesis.cues.misfit += 0.0 if candidate.role == AT_PLACE else misfit(candidate, distance)
-            odds = (
-                _log_odds(problem, candidate, hypothesis, distance, determinant)
-                if faces(candidate, work)
-                else -math.inf
-            )
-            if not odds >= least:
-                worst, least = s, odds
-    hypothesis.inflation = inflation / hypothesis.count
+            if member.role != AT_PLACE:
+                hypothesis.paths += 1
+                level = tx_level(problem.stations[s], member, hypothesis.state)
+                hypothesis.log_tx_amplitude = max(hypothesis.log_tx_amplitude, level)
+    hypothesis.log_ratio = 0.5 * (site.unknowns * math.log(2 * math.pi) + hypothesis.log_determinant) - site.log_volume
+    hypothesis.misfit = hypothesis.inflation = 0.0
+    worst, worst_odds = -1, 0.0
+    for s in range(len(members)):
+        if members[s] >= 0:
+            member, station = problem.candidates[members[s]], problem.stations[s]
+            predict(site, station, member.role, hypothesis.state, work)
+            its_misfit = misfit(member, compare(member, work))
+            log_ratio = log_peak_ratio(member, work) - its_misfit if on_same_side(member, work) else -math.inf
+            hypothesis.log_ratio += log_ratio
+            hypothesis.inflation += station.inflation if member.role == DIRECT else 1.0
+            if member.role != AT_PLACE:
+                hypothesis.misfit += its_misfit
+            log_odds = member.log_odds + log_ratio + _position_score(site, station, member, hypothesis, its_misfit)
+            if not log_odds >= worst_odds:  # so that NaN counts as worse
+                worst, worst_odds = s, log_odds
+    hypothesis.inflation /= hypothesis.count
     return worst
 
 
 @lean
-def settle(problem: Problem, members: IntArray, hypothesis: Record, alone: bool) -> bool:
-    """Grow a proposal into a hypothesis, unless it is to stay `alone`. False if it falls apart."""
-    rounds = ROUNDS
+def grow_hypothesis(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis, single: bool) -> bool:
+    """Fit a proposal, then drop unlikely members and add likely ones, with a new fit after each change.
+
+    A `single` proposal keeps its one member and takes no other. Returns False if the fit fails, or if fewer than two
+    members of any other proposal would remain.
+    """
+    rounds = 0
     while True:
-        solve(problem, members, hypothesis)
-        if not abs(hypothesis.state[0]) + abs(hypothesis.state[1]) + hypothesis.covariance[0, 0] < 1e30:
+        _fit_state(problem, members, hypothesis)
+        if not abs(hypothesis.state[0]) + abs(hypothesis.state[1]) + hypothesis.covariance[0, 0] < DIVERGED:
             return False
-        worst = audit(problem, members, hypothesis)
-        if alone:
-            found = math.isfinite(hypothesis.log_ratio)
+        unlikely = _set_log_evidence(problem, members, hypothesis)
+        is_possible = math.isfinite(hypothesis.log_ratio)
+        if single:
             hypothesis.log_ratio = 0.0  # one measurement is as likely from a user as from clutter
-            return found
-        if worst >= 0:
+            return is_possible
+        if unlikely >= 0:
             if hypothesis.count <= 2:
                 return False
-            members[worst] = -1
-        elif rounds > 0 and associate(problem, members, hypothesis):
-            rounds -= 1
+            members[unlikely] = -1
+        elif rounds < MOST_ROUNDS and _add_members(problem, members, hypothesis):
+            rounds += 1
         else:
-            return math.isfinite(hypothesis.log_ratio)
+            return is_possible

@@ -1,17 +1,45 @@
-"""What a station should measure of a user, and how well a candidate agrees: z = h(state) + error."""
+"""The measurement model: what a station should measure of a user, and how well a candidate agrees.
+
+    z = h(state) + e,    e ~ Student's t with ν degrees of freedom and the scale matrix S = C + Q
+
+C is the candidate's own covariance, and Q is the covariance of h. With d² = eᵀ·S⁻¹·e over n coordinates,
+
+    ln p(z | state) = constant − ½·ln det S − (ν + n)/2 · ln(1 + d²/ν).
+
+h extends the paper's transform from a position to an angle and a range (Section V-A) to three dimensions and a delay.
+The paper moves each measurement into x and y. Here the state is moved into the measurement's coordinates instead, where
+the error stays near Gaussian even if the range is unknown. The pose's error and Student's t go beyond the paper.
+"""
 
 import math
 
-from nearfix.fusion.kernels.records import AT_PLACE, BOUNCE, CLOCK, HEIGHT, STATE, Record
+from nearfix.fusion.kernels.records import (
+    AT_PLACE,
+    BOUNCE,
+    CLOCK,
+    HEIGHT,
+    STATE_SIZE,
+    Candidate,
+    PackedSite,
+    PackedStation,
+    Workspace,
+)
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, UP_COSINE
+from nearfix.numerics.cholesky import factor, root_determinant, whiten
 from nearfix.numerics.jit import lean
 from nearfix.types import FloatArray
 
 LEAST_AHEAD = 0.2
-"""Nearer to an array's plane than this cosine, antenna patterns differ too much to correct for."""
+"""Below this cosine from straight ahead (78°), real antennas' patterns differ too much to correct for."""
+SIDE_TOLERANCE = 0.02
+"""A user may seem this far on the wrong side of an array's plane, as a cosine (about 1°)."""
 BOUNCE_SPREAD = 0.45
-"""The relative standard deviation of a station's `bounce_m2`."""
-_POSE_POSITION, _POSE_TURNS, _POSE_OFFSETS = (0, 1, 4), (2, 5, 6), (3, 7)  # places in `model.geometry.POSE_TERMS`
+"""The relative standard deviation of a station's `bounce_excess_m2`, since the floor's distance is not known."""
+DIAGONAL_LOADING = 1e-13
+"""The share by which the diagonal of the normal equations is raised, to keep it definite in spite of rounding."""
+_POSE_POSITION = (0, 1, 4)  # indices into `model.geometry.POSE_TERMS`: x, y, z
+_POSE_ANGLES = (2, 5, 6)  # rotation, tilt, roll
+_POSE_COSINE_OFFSET, _POSE_UP_COSINE_OFFSET = 3, 7
 
 
 @lean
@@ -26,184 +54,179 @@ def wrapped(gap: float, period: float) -> float:
 
 
 @lean
-def distance_to(station: Record, state: FloatArray) -> float:
+def distance_to(station: PackedStation, state: FloatArray) -> float:
+    """In metres, and never quite zero."""
     origin = station.position
     return math.sqrt((state[0] - origin[0]) ** 2 + (state[1] - origin[1]) ** 2 + (state[2] - origin[2]) ** 2 + 1e-18)
 
 
 @lean
-def pattern_loss(station: Record, ahead: float) -> float:
+def pattern_loss(station: PackedStation, ahead: float) -> float:
     """Nepers that a station's antennas lose towards a direction, from the cosine of its angle from straight ahead."""
-    return float(-station.pattern * math.log(max(ahead, LEAST_AHEAD)))
+    return -station.pattern_exponent * math.log(max(ahead, LEAST_AHEAD))
 
 
 @lean
-def path_loss(station: Record, state: FloatArray) -> float:
+def path_loss(station: PackedStation, state: FloatArray) -> float:
     """Nepers that the direct path loses, by its length and the antennas' pattern, against one metre straight ahead."""
-    origin, distance = station.position, distance_to(station, state)
+    origin = station.position
+    distance = distance_to(station, state)
     ahead = dot(station.frame[1], state[0] - origin[0], state[1] - origin[1], state[2] - origin[2]) / distance
     return math.log(distance) + pattern_loss(station, ahead)
 
 
 @lean
-def predict(setting: Record, station: Record, role: int, state: FloatArray, work: Record) -> None:
-    """Fill `work` with h(state), its Jacobian (4, 4) and the covariance that the station's pose and clock add.
+def predict(site: PackedSite, station: PackedStation, role: int, state: FloatArray, work: Workspace) -> None:
+    """Set h(state), its Jacobian J and its covariance Q in `work`, for a measurement in this role.
 
-    A place is the position itself. A path is (axis·d, 1/r, up·d, r + clock), with d the ray to the user over its
-    length r. An echo in the floor or ceiling is the same with a longer r, which is known only roughly.
+    For a place, h is the state itself. For a path of length r, with d the vector from the station to the user over r,
+
+        h = (axis·d, 1/r, up·d, r + clock).
+
+    A bounce is longer than the straight line, by an amount that is known only roughly, which adds to Q.
     """
-    expected, jacobian, origin = work.expected, work.jacobian, station.position
-    is_place, excess = role == AT_PLACE, station.bounce_m2 * (role == BOUNCE)
+    expected, jacobian = work.expected, work.jacobian
+    origin, frame = station.position, station.frame
+    excess = station.bounce_excess_m2 if role == BOUNCE else 0.0
     q = 1 / math.sqrt(distance_to(station, state) ** 2 + excess)
     d = (q * (state[0] - origin[0]), q * (state[1] - origin[1]), q * (state[2] - origin[2]))
-    if is_place:
+    if role == AT_PLACE:
         work.ahead = 1.0
         for i in range(COORDINATES):
             expected[i] = state[i]
-            for k in range(STATE):
-                jacobian[i, k] = i == k
+            for k in range(STATE_SIZE):
+                jacobian[i, k] = 1.0 if i == k else 0.0
     else:
-        frame = station.frame
-        u, work.ahead, v = dot(frame[0], *d), dot(frame[1], *d), dot(frame[2], *d)
-        expected[COSINE], expected[INVERSE_RANGE], expected[UP_COSINE], expected[DELAY] = u, q, v, 1 / q + state[CLOCK]
+        work.ahead = dot(frame[1], *d)
+        u = dot(frame[0], *d)
+        v = dot(frame[2], *d)
+        expected[COSINE] = u
+        expected[INVERSE_RANGE] = q
+        expected[UP_COSINE] = v
+        expected[DELAY] = 1 / q + state[CLOCK]
         for k in range(3):
-            jacobian[COSINE, k], jacobian[UP_COSINE, k] = q * (frame[0, k] - u * d[k]), q * (frame[2, k] - v * d[k])
-            jacobian[INVERSE_RANGE, k], jacobian[DELAY, k], jacobian[k, CLOCK] = -q * q * d[k], d[k], 0.0
+            jacobian[COSINE, k] = q * (frame[0, k] - u * d[k])
+            jacobian[INVERSE_RANGE, k] = -q * q * d[k]
+            jacobian[UP_COSINE, k] = q * (frame[2, k] - v * d[k])
+            jacobian[DELAY, k] = d[k]
+        jacobian[COSINE, CLOCK] = jacobian[INVERSE_RANGE, CLOCK] = jacobian[UP_COSINE, CLOCK] = 0.0
         jacobian[DELAY, CLOCK] = 1.0
-    _pose_error(station, is_place, d, work)
+    for i in range(COORDINATES):
+        for k in range(COORDINATES):
+            work.expected_covariance[i, k] = 0.0
+    work.expected_covariance[DELAY, DELAY] = station.timing_variance
+    if station.has_pose_error:
+        _add_pose_error(station, role, d, work)
     if role == BOUNCE:
-        sigma = BOUNCE_SPREAD * excess * q / 2  # of r
-        by_length = (-expected[COSINE] * q * sigma, -q * q * sigma, 0.0, sigma)
+        length_sigma = BOUNCE_SPREAD * excess * q / 2
+        shift = (-expected[COSINE] * q * length_sigma, -q * q * length_sigma, 0.0, length_sigma)  # ∂h/∂r · σ
         for i in range(COORDINATES):
             for k in range(COORDINATES):
-                work.pose_error[i, k] += by_length[i] * by_length[k]
-    if setting.dimensions == 2:
+                work.expected_covariance[i, k] += shift[i] * shift[k]
+    if site.dimensions == 2:  # the height is known, even where the clock after it is solved for
         for i in range(COORDINATES):
             jacobian[i, HEIGHT] = 0.0
 
 
 @lean
-def _pose_error(station: Record, is_place: bool, direction: tuple[float, float, float], work: Record) -> None:
-    """G·Σ·Gᵀ, with G the derivative of h by the pose and Σ the pose's covariance, and the clock's variance."""
-    error, by_pose, pose = work.pose_error, work.by_pose, station.pose_covariance
+def _add_pose_error(station: PackedStation, role: int, direction: tuple[float, float, float], work: Workspace) -> None:
+    """Add G·Σ·Gᵀ to Q, with G the derivative of h by the station's pose and Σ the pose's covariance."""
+    covariance, by_pose, pose = work.expected_covariance, work.pose_jacobian, station.pose_covariance
     for i in range(COORDINATES):
-        for k in range(COORDINATES):
-            error[i, k] = 0.0
-    error[DELAY, DELAY] = station.timing_variance
-    if not station.uncertain:
-        return
-    for i in range(COORDINATES):
-        is_cosine = not is_place and i in (COSINE, UP_COSINE)
+        is_cosine = role != AT_PLACE and i in (COSINE, UP_COSINE)
         for k in range(3):
             by_pose[i, _POSE_POSITION[k]] = -work.jacobian[i, k]
-            by_pose[i, _POSE_TURNS[k]] = dot(station.turns[i, k], *direction) if is_cosine else 0.0
-        for k in range(2):
-            by_pose[i, _POSE_OFFSETS[k]] = is_cosine and i == 2 * k
+            # The two cosines have the same indices as the frame's rows that they are measured along.
+            by_pose[i, _POSE_ANGLES[k]] = dot(station.frame_derivatives[i, k], *direction) if is_cosine else 0.0
+        by_pose[i, _POSE_COSINE_OFFSET] = 1.0 if is_cosine and i == COSINE else 0.0
+        by_pose[i, _POSE_UP_COSINE_OFFSET] = 1.0 if is_cosine and i == UP_COSINE else 0.0
         for a in range(len(pose)):
-            moved = 0.0
+            product = 0.0  # (G·Σ)[i, a]
             for b in range(len(pose)):
-                moved += pose[a, b] * by_pose[i, b]
+                product += pose[a, b] * by_pose[i, b]
             for k in range(i + 1):
-                error[i, k] += moved * by_pose[k, a]
-                error[k, i] = error[i, k]
+                covariance[i, k] += product * by_pose[k, a]
+                covariance[k, i] = covariance[i, k]
 
 
 @lean
-def spread_prediction(unknowns: int, covariance: FloatArray, scale: float, work: Record) -> None:
-    """Add scale·J·P·Jᵀ to the last prediction's covariance, for a state that is known only to the covariance P."""
-    jacobian, error = work.jacobian, work.pose_error
+def add_state_error(unknowns: int, covariance: FloatArray, scale: float, work: Workspace) -> None:
+    """Add scale·J·P·Jᵀ to the last prediction's Q, for a state that is known only to the covariance P."""
+    jacobian = work.jacobian
     for i in range(COORDINATES):
         for a in range(unknowns):
-            moved = 0.0
+            product = 0.0  # scale·(J·P)[i, a]
             for b in range(unknowns):
-                moved += scale * covariance[a, b] * jacobian[i, b]
+                product += scale * covariance[a, b] * jacobian[i, b]
             for k in range(COORDINATES):
-                error[i, k] += moved * jacobian[k, a]
+                work.expected_covariance[i, k] += product * jacobian[k, a]
 
 
 @lean
-def compare(candidate: Record, work: Record) -> tuple[float, float]:
-    """The squared Mahalanobis distance of a candidate from the last prediction, and the determinant behind it.
+def compare(candidate: Candidate, work: Workspace) -> float:
+    """d², the squared Mahalanobis distance of a candidate from the last prediction.
 
-    Gaussian elimination leaves independent rows in `work`.
+    It leaves the Cholesky factor L of S and the whitened residual L⁻¹·e in `work`.
     """
-    count, innovation, residual, slopes = candidate.count, work.innovation, work.residual, work.slopes
-    distance, determinant = 0.0, 1.0
-    for row in range(count):
+    lower, residual = work.residual_factor, work.white_residual
+    for row in range(candidate.count):
         i = candidate.coordinates[row]
         residual[row] = candidate.value[i] - work.expected[i]
         if i == DELAY:
             residual[row] = wrapped(residual[row], candidate.delay_period)
-        for column in range(count):
+        for column in range(row + 1):
             k = candidate.coordinates[column]
-            innovation[row, column] = candidate.covariance[i, k] + work.pose_error[i, k]
-        for k in range(STATE):
-            slopes[row, k] = work.jacobian[i, k]
-        least = 1e-14 * innovation[row, row] + 1e-60
-        for above in range(row):
-            factor = innovation[row, above] / innovation[above, above]
-            residual[row] -= factor * residual[above]
-            for k in range(above, count):
-                innovation[row, k] -= factor * innovation[above, k]
-            for k in range(STATE):
-                slopes[row, k] -= factor * slopes[above, k]
-        innovation[row, row] = variance = max(innovation[row, row], least)
-        distance, determinant = distance + residual[row] ** 2 / variance, determinant * variance
-    return distance, determinant
+            lower[row, column] = candidate.covariance[i, k] + work.expected_covariance[i, k]
+    factor(lower, candidate.count)
+    return whiten(lower, candidate.count, residual)
 
 
 @lean
-def faces(candidate: Record, work: Record) -> bool:
+def on_same_side(candidate: Candidate, work: Workspace) -> bool:
     """Whether the last prediction is on the side of the array that the candidate comes from."""
-    return bool(candidate.side * work.ahead > -0.02)
+    return candidate.side * work.ahead > -SIDE_TOLERANCE
 
 
 @lean
-def misfit(candidate: Record, distance: float) -> float:
-    """(ν + n)/2 · ln(1 + d²/ν): how far Student's t in n coordinates has fallen at the squared distance d²."""
-    return float(0.5 * (candidate.tail + candidate.count) * math.log(1 + distance / candidate.tail))
+def misfit(candidate: Candidate, squared_distance: float) -> float:
+    """(ν + n)/2 · ln(1 + d²/ν): the nats by which the likelihood at d² is below its peak."""
+    nu = candidate.degrees_of_freedom
+    return 0.5 * (nu + candidate.count) * math.log(1 + squared_distance / nu)
 
 
 @lean
-def log_ratio(candidate: Record, distance: float, determinant: float) -> float:
-    """The candidate's likelihood as the direct path over that as clutter, from the results of `compare`."""
-    return float(candidate.log_scale - 0.5 * math.log(determinant) - misfit(candidate, distance))
+def log_peak_ratio(candidate: Candidate, work: Workspace) -> float:
+    """ln(the peak of the last compared candidate's likelihood / its density as clutter)."""
+    return candidate.log_scale - math.log(root_determinant(work.residual_factor, candidate.count))
 
 
 @lean
-def trust(candidate: Record, distance: float) -> float:
-    """The weight that Student's t gives a residual in least squares. It never exceeds a Gaussian's."""
-    return float(min(1.0, (candidate.tail + candidate.count) / (candidate.tail + distance)))
+def student_t_weight(candidate: Candidate, squared_distance: float) -> float:
+    """(ν + n) / (ν + d²), the weight of a residual in reweighted least squares, but at most a Gaussian's 1."""
+    nu = candidate.degrees_of_freedom
+    return min(1.0, (nu + candidate.count) / (nu + squared_distance))
 
 
 @lean
-def accumulate(unknowns: int, count: int, weight: float, work: Record) -> None:
-    """Add the last comparison to the normal equations: weight·JᵀS⁻¹J and weight·JᵀS⁻¹e."""
-    slopes, information, pull = work.slopes, work.information, work.pull
-    for row in range(count):
-        precision = weight / work.innovation[row, row]
-        for i in range(unknowns):
-            pull[i] += precision * slopes[row, i] * work.residual[row]
-            for k in range(unknowns):
-                information[i, k] += precision * slopes[row, i] * slopes[row, k]
-
-
-@lean
-def invert(unknowns: int, vague: FloatArray, information: FloatArray, covariance: FloatArray) -> float:
-    """Set covariance = (information + diag(vague))⁻¹ in the leading block, and return its determinant."""
+def add_to_normal_equations(unknowns: int, candidate: Candidate, weight: float, work: Workspace) -> None:
+    """Add weight·Jᵀ·S⁻¹·J to Λ and weight·Jᵀ·S⁻¹·e to η, for the last compared candidate."""
+    columns = work.white_jacobian
     for i in range(unknowns):
-        for k in range(unknowns):
-            covariance[i, k] = information[i, k]
-        covariance[i, i] += vague[i] + 1e-13 * abs(information[i, i])
-    determinant = 1.0
-    for p in range(unknowns):
-        pivot = 1 / max(covariance[p, p], vague[p])
-        determinant, covariance[p, p] = determinant * pivot, 1.0
-        for k in range(unknowns):
-            covariance[p, k] *= pivot
-        for i in range(unknowns):
-            if i != p:
-                factor, covariance[i, p] = covariance[i, p], 0.0
-                for k in range(unknowns):
-                    covariance[i, k] -= factor * covariance[p, k]
-    return determinant
+        for row in range(candidate.count):
+            columns[i, row] = work.jacobian[candidate.coordinates[row], i]
+        whiten(work.residual_factor, candidate.count, columns[i])
+        for row in range(candidate.count):
+            weighted = weight * columns[i, row]
+            work.gradient[i] += weighted * work.white_residual[row]
+            for k in range(i + 1):  # the factorisation reads only the lower triangle
+                work.information[i, k] += weighted * columns[k, row]
+
+
+@lean
+def factor_normal_equations(site: PackedSite, work: Workspace) -> None:
+    """Set `work.state_factor` to the Cholesky factor of Λ plus the prior's precision."""
+    for i in range(site.unknowns):
+        for k in range(i + 1):
+            work.state_factor[i, k] = work.information[i, k]
+        work.state_factor[i, i] += site.prior_precision[i] + DIAGONAL_LOADING * abs(work.information[i, i])
+    factor(work.state_factor, site.unknowns)

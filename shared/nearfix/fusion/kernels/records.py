@@ -1,179 +1,200 @@
 """The records that fusion's kernels work on.
 
-The state is (x, y, z, clock) in metres, where the clock is c times the user's offset from the site's clock. Delays
-are in metres too. Odds and likelihoods are natural logarithms.
+The state is (x, y, z, clock) in metres, where the clock is c times the user's offset from the site's clock. A path's
+four coordinates are those of `model.coordinates`, but its delay is in metres too.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-Record = Any
-Records = NDArray[Any]
+from nearfix.fusion.kernels.cues import CUES, Cues
+from nearfix.fusion.kernels.layout import Matrix3, Matrix4, RecordArray, Vector3, Vector4, record_dtype
+from nearfix.types import FloatArray, IntArray
 
-HEIGHT, CLOCK, STATE = 2, 3, 4
+HEIGHT, CLOCK = 2, 3
+"""Indices into the state."""
+STATE_SIZE = 4
 DIRECT, BOUNCE, AT_PLACE = 0, 1, 2
-"""A candidate's role: the direct path, the echo in the floor or ceiling, or a place."""
+"""A candidate's role: the direct path, its echo in the floor or ceiling, or a place."""
 STRONG = 0.316
 """A strong path has at least this share of its station's greatest amplitude: it is within 10 dB."""
-WALL_PLACES = 32
-"""In so many places near an edge of the site's area, a wall is tried."""
-_VECTOR, _MATRIX = (np.float64, (4,)), (np.float64, (4, 4))
+WALL_OFFSETS = 32
+"""The number of distances from an edge of the site's area at which a wall is tried."""
 
 
-def _record(**fields: Any) -> np.dtype[Any]:
-    return np.dtype((np.record, list(fields.items())), align=True)
+class PackedSite:
+    """What fusion needs of the site as a whole."""
+
+    unknowns: int  # how many leading entries of the state are solved for
+    dimensions: int  # of a fix: 2 or 3
+    lower: Vector4  # the corners and the centre of the box that users are in
+    upper: Vector4
+    centre: Vector4
+    prior_precision: Vector4  # 1 / variance of each entry of the state before any measurement
+    log_volume: float  # ln of the volume of the states that a user can have
+    extent: float  # the site's diagonal
+    max_range: float  # no user is further from a station
+    ok_error: float
+    degrees_of_freedom: float  # this field and those below are from `environments.EnvironmentModel`
+    log_coincidence: float
+    own_variance_share: float
+    weights: Annotated[Cues, CUES]
 
 
-CUES = _record(
-    direct=float,  # how many stations' paths it takes as direct
-    bounces=float,  # and how many as echoes from the floor or ceiling
-    alone=float,  # 1 if it has a single path
-    lead=float,  # Σ ln(the path's amplitude / the strongest from another direction), over direct paths without a delay
-    weakness=float,  # Σ ln(the station's strongest amplitude / the path's), over direct paths without a delay
-    timed_weakness=float,  # the same over those with a delay
-    bounce_weakness=float,  # the same over the echoes
-    lateness=float,  # Σ ln(1 + delay after the station's first strong path / the delay's resolution)
-    misfit=float,  # Σ (the path's greatest log likelihood − its log likelihood here)
-    faintness=float,  # Σ ln(1 + (A − a)²/LEVEL_SCALE²) over direct paths: a = ln(amplitude × distance), A the greatest
-    bounce_faintness=float,  # the same over the echoes
-    louder=float,  # Σ over stations of how far its strongest path exceeds the direct path that A predicts, in nepers
-    outshone=float,  # how far the greatest ln(amplitude × range) of any path exceeds A
-    nearer=float,  # how many stations hear a strong path that is shorter than the straight line
-)
-"""What tells a user from a mirror image or a scatterer. A hypothesis has a value of each, and a model a weight."""
+class PackedStation:
+    """What fusion needs of a station's pose and radio."""
 
-SETTING = _record(
-    unknowns=np.int64,  # how many leading entries of the state are solved for
-    dimensions=np.int64,  # of a fix
-    lower=_VECTOR,  # the box that users are in
-    upper=_VECTOR,
-    centre=_VECTOR,
-    vague=_VECTOR,  # 1 / variance of each entry of the state before any measurement
-    log_volume=float,  # of the states that a user can have
-    extent=float,  # the site's diagonal
-    farthest=float,  # no user is further from a station
-    ok_error=float,
-    tail=float,  # this field and those below are `environments.Environment`'s
-    log_coincidence=float,
-    own_share=float,
-    weights=CUES,
-)
-
-STATION = _record(
-    position=(np.float64, (3,)),
-    frame=(np.float64, (3, 3)),  # rows: axis, ahead, up
-    turns=(np.float64, (3, 3, 3)),  # derivative of each row of the frame by rotation, tilt and roll
-    pose_covariance=(np.float64, (8, 8)),  # over `model.geometry.POSE_TERMS`
-    uncertain=np.bool_,  # whether that is not zero
-    two_sided=np.bool_,  # whether it hears from behind and cannot tell
-    usable=np.int64,  # the mask of a path's coordinates that say where the user is
-    timing_variance=float,
-    periods=_VECTOR,
-    beam=float,  # its resolution in the cosine
-    delay_resolution=float,
-    bounce_m2=float,  # by how much the squared length of an echo in the floor or ceiling exceeds r²; 0 to ignore those
-    hears_walls=np.bool_,  # whether its paths are compared with the user's images in the walls
-    pattern=float,  # its antennas' amplitude is taken to fall as this power of the cosine of the angle from ahead
-    inflation=float,  # of a covariance that rests on its paths
-    aperture=float,
-    samples=float,  # in a snapshot
-)
-
-HEARD = _record(
-    first=np.int64,  # its candidates are first to last − 1
-    last=np.int64,
-    level=float,  # ln(amplitude / noise) of its strongest path; −inf without one
-    sent=float,  # the greatest ln(amplitude / noise × shortest credible range) of its paths
-    nearest=float,  # the greatest inverse range that one of its strong paths surely has
-)
-"""One station at one epoch."""
-
-CANDIDATE = _record(
-    station=np.int64,
-    index=np.int64,  # of its measurement in the report
-    role=np.int64,
-    twin=np.int64,  # the candidate that takes the same path as direct
-    side=float,  # 1 in front of the array, −1 behind it
-    used=(np.int8, (4,)),  # 1 for each coordinate that counts
-    count=np.int64,  # of those
-    coordinates=(np.int64, (4,)),  # and a list of them
-    value=_VECTOR,  # of all four
-    covariance=_MATRIX,
-    delay_period=float,
-    tail=float,  # degrees of freedom of its error, which follows Student's t
-    log_scale=float,  # ln(that density's constant / the density of clutter here)
-    log_odds=float,  # that it is the direct path, against its station being blocked
-    level=float,
-    lead=float,
-    weakness=float,
-    lateness=float,
-    direction=(np.float64, (3,)),  # a first guess of its source, in the site's frame
-    reach=float,
-    log_images=float,  # ln(1 + Σ likelihood ratios of the mirror images that would explain it)
-)
-"""A measurement, or an alias of one, that may be the user."""
-
-HYPOTHESIS = _record(
-    state=_VECTOR,
-    covariance=_MATRIX,
-    log_determinant=float,  # of the covariance
-    count=np.int64,  # of its members
-    inflation=float,  # its members' mean
-    sent=float,  # A, the greatest ln(amplitude / noise × distance) of its paths
-    log_ratio=float,  # likelihood of the members as one source, over that as clutter
-    outside=float,  # −ln P(it lies in the box)
-    log_base=float,  # its log weight before the cues
-    cues=CUES,
-    log_weight=float,
-    probability=float,
-    stage=np.int64,  # how far `decision` has got with it
-    kept=np.bool_,  # whether the fix's 95% region must allow for it
-)
-"""A position, and at most one candidate of each station as its members."""
-
-MODE = _record(
-    probability=float,
-    position=(np.float64, (3,)),
-    covariance=(np.float64, (3, 3)),
-    confirmed=float,  # the part of that probability in which a place, or two direct paths, point here
-    outside=float,  # the leading hypothesis's
-    nearer=float,  # and that cue of it
-)
-"""The hypotheses within the site's `ok_error` of a leading one, taken together."""
-
-POINT = _record(
-    x=float,
-    y=float,
-    weight=float,  # in proportion to its probability under the hypothesis
-    sent=float,  # as the hypothesis's, for a user here
-)
-"""One of the positions that stand for a hypothesis in a sum."""
-
-WORK = _record(
-    expected=_VECTOR,  # from `predict`: a measurement's mean,
-    jacobian=_MATRIX,  # its derivative by the state,
-    pose_error=_MATRIX,  # the covariance that the station's pose and clock add,
-    by_pose=(np.float64, (4, 8)),
-    ahead=float,  # and the cosine of the angle from straight ahead
-    innovation=_MATRIX,  # from `compare`: the covariance of the residual, made diagonal,
-    residual=_VECTOR,  # and the residual and the Jacobian after the same row operations
-    slopes=_MATRIX,
-    information=_MATRIX,  # the normal equations
-    pull=_VECTOR,
-    image_cosines=(np.float64, (WALL_PLACES,)),  # for each place of one wall: the image's cosine at one station,
-    wall_factors=(np.float64, (WALL_PLACES,)),  # that station's likelihood ratio,
-    wall_ratios=(np.float64, (WALL_PLACES,)),  # and the product over the stations
-)
+    position: Vector3
+    frame: Matrix3  # rows: the unit vectors axis, ahead and up
+    frame_derivatives: Annotated[FloatArray, (np.float64, (3, 3, 3))]  # of each row, by rotation, tilt and roll
+    pose_covariance: Annotated[FloatArray, (np.float64, (8, 8))]  # over `model.geometry.POSE_TERMS`
+    has_pose_error: bool  # whether that is not zero
+    two_sided: bool  # whether it also receives from behind, and cannot tell the two sides apart
+    usable_mask: int  # bit i is set if a path's coordinate i says where the user is
+    timing_variance: float  # of its clock, in m²
+    periods: Vector4  # the steps between a path's aliases, in the units of a measurement
+    cosine_resolution: float
+    delay_resolution: float  # infinite on one subcarrier
+    bounce_excess_m2: float  # (length of the echo in the floor or ceiling)² − r²; 0 if no path is taken for that echo
+    uses_walls: bool  # whether its paths are compared with the user's images in the walls
+    pattern_exponent: float  # an antenna's amplitude falls as this power of the cosine of the angle from ahead
+    inflation: float  # the factor on a covariance that rests on its direct paths
+    aperture: float
+    samples: float  # their number in a snapshot
 
 
-class Problem(NamedTuple):
+class ReportSummary:
+    """One station's report at one epoch."""
+
+    start: int  # its candidates are those from start to stop − 1
+    stop: int
+    noise_amplitude: float
+    peak_amplitude: float  # of its strongest path, corrected for the antennas' pattern
+    peak_level: float  # the same as a level; −inf without a path
+    least_tx_level: float  # the transmit level that its paths need, each at the shortest range that it may have
+    sure_inverse_range: float  # the greatest inverse range that one of its strong paths surely has; else 0
+
+
+class Candidate:
+    """A measurement, or an alias of one, in one role in which it may come from the user."""
+
+    station: int
+    index: int  # of its measurement in the station's report
+    role: int
+    as_direct: int  # the candidate that takes the same path as direct; itself, unless it is a bounce
+    side: float  # 1 in front of the array, −1 behind it
+    used: Annotated[NDArray[np.int8], (np.int8, (4,))]  # 1 for each coordinate that is compared with a prediction
+    count: int  # of those coordinates
+    coordinates: Annotated[IntArray, (np.int64, (4,))]  # their indices
+    value: Vector4  # of all four coordinates
+    covariance: Matrix4
+    delay_period: float
+    degrees_of_freedom: float  # of the Student's t that its error follows
+    log_scale: float  # ln(that density's constant / the density of clutter at its value)
+    level: float  # as received, with no correction for the antennas' pattern
+    cues: Annotated[Cues, CUES]  # those that its own report decides; the others are zero
+    log_odds: float  # that it has this role, against its station being blocked, from its own report alone
+    direction: Vector3  # a first guess of its source: a unit vector in the site's frame, and a distance
+    distance: float
+    log_image_ratio: float  # ln(1 + Σ likelihood ratios of the mirror images that would explain its path)
+
+
+class PackedHypothesis:
+    """A state of the user, fitted to its *members*: at most one candidate of each station."""
+
+    state: Vector4
+    covariance: Matrix4  # before inflation
+    fitted_state: Vector4  # the same two as the members alone gave them, before the site's box and the walls
+    fitted_covariance: Matrix4
+    log_determinant: float  # of the fitted covariance
+    count: int  # of its members
+    paths: int  # how many of them are paths, and not places
+    inflation: float  # the mean of its members'
+    log_tx_amplitude: float  # A, the greatest transmit level of its paths; −inf without one
+    misfit: float  # the sum of its paths' `prediction.misfit`
+    log_ratio: float  # ln R: the likelihood of the members as one source, over that as clutter
+    outside_cost: float  # −ln P(it lies in the site's box)
+    cues: Annotated[Cues, CUES]
+    log_base: float  # its log weight without the cues
+    log_weight: float
+    probability: float
+    credible: bool  # whether it is among the heaviest, which the fix's 95% region must allow for
+    merged: bool  # whether it is part of a mode
+
+
+class Mode:
+    """The hypotheses within the site's `ok_error` of a leading one, taken together."""
+
+    probability: float
+    position: Vector3
+    covariance: Matrix3
+    confirmed: float  # the part of that probability in which a place, or two direct paths, point here
+    outside_cost: float  # the leading hypothesis's
+    shorter_paths: float  # and that cue of it
+
+
+class StationOutcome:
+    """What became of a station in the heaviest hypothesis."""
+
+    kind: int  # one of those in `decision`
+    index: int  # of its member's measurement in its report; −1 without a member
+    squared_distance: float  # without a member: the least d² of its candidates from the position
+
+
+class QuadraturePoint:
+    """One of the positions that stand for a hypothesis in an integral."""
+
+    x: float
+    y: float
+    weight: float  # in proportion to its probability under the hypothesis
+    log_tx_amplitude: float  # as the hypothesis's, for a user here
+
+
+class Workspace:
+    """Scratch arrays, so that the inner kernels allocate nothing."""
+
+    # Set by `prediction.predict`:
+    expected: Vector4  # h(state)
+    jacobian: Matrix4  # J = ∂h/∂state
+    expected_covariance: Matrix4  # Q, the covariance of h
+    pose_jacobian: Annotated[FloatArray, (np.float64, (4, 8))]  # G = ∂h/∂pose
+    ahead: float  # the cosine of the user's angle from straight ahead
+    # Set by `prediction.compare`, over the coordinates that a candidate uses:
+    residual_factor: Matrix4  # L, with L·Lᵀ = S, the covariance of the residual e
+    white_residual: Vector4  # L⁻¹·e
+    # The normal equations Λ·step = η, and what solving them needs:
+    white_jacobian: Matrix4  # (L⁻¹·J)ᵀ
+    information: Matrix4  # Λ
+    gradient: Vector4  # η
+    state_factor: Matrix4  # the Cholesky factor of a matrix over the state
+    state_covariance: Matrix4
+    step: Vector4
+    # For each offset of one wall:
+    image_cosines: Annotated[FloatArray, (np.float64, (WALL_OFFSETS,))]  # the cosine of the image at one station
+    station_ratios: Annotated[FloatArray, (np.float64, (WALL_OFFSETS,))]  # that station's likelihood ratio
+    wall_ratios: Annotated[FloatArray, (np.float64, (WALL_OFFSETS,))]  # the product of those over the stations
+
+
+SITE = record_dtype(PackedSite)
+STATION = record_dtype(PackedStation)
+REPORT_SUMMARY = record_dtype(ReportSummary)
+CANDIDATE = record_dtype(Candidate)
+HYPOTHESIS = record_dtype(PackedHypothesis)
+MODE = record_dtype(Mode)
+STATION_OUTCOME = record_dtype(StationOutcome)
+QUADRATURE_POINT = record_dtype(QuadraturePoint)
+WORKSPACE = record_dtype(Workspace)
+
+
+class FusionProblem(NamedTuple):
     """Everything that fusion knows at one epoch."""
 
-    setting: Record
-    stations: Records
-    heard: Records
-    candidates: Records
-    work: Records
-    """One WORK, which the kernels overwrite."""
+    site: PackedSite
+    stations: RecordArray[PackedStation]
+    reports: RecordArray[ReportSummary]
+    """One for each station."""
+    candidates: RecordArray[Candidate]
+    work: RecordArray[Workspace]
+    """One record, which the kernels overwrite."""
