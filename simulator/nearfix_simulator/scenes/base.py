@@ -23,7 +23,7 @@ class Uplink:
     """One user at one epoch. Every field but the noise has an entry for each station, in the site's order."""
 
     channels: tuple[ComplexArray, ...]
-    """At the antennas, free of noise, with their gains, in each radio's own layout: (antennas[, subcarriers])."""
+    """At the antennas, free of noise, with their gains and flaws, in each radio's layout: (antennas[, subcarriers])."""
     samples: tuple[ComplexArray, ...]
     """Each of its station's `snapshot_shape`."""
     noise_variance: float
@@ -57,6 +57,10 @@ class Scene(ABC):
         """Whether a user can stand at each (x, y), this far from anything solid."""
         return np.ones(points.shape[:-1], dtype=np.bool_)
 
+    def receive(self, station: Station, waves: Waves, gains: ComplexArray) -> ComplexArray:
+        """The channel that the waves give behind antennas with these gains, shape (antennas[, subcarriers])."""
+        return channel(station, waves._replace(gains=waves.gains * gains))
+
     def uplink(
         self,
         site: Site,
@@ -81,7 +85,7 @@ class Scene(ABC):
             if station.id in hidden:
                 waves.gains[0] = 0
             carrier = np.exp(2j * np.pi * rng.random())  # stations share no phase reference
-            heard = channel(station, waves._replace(gains=waves.gains * carrier * gains))
+            heard = self.receive(station, waves._replace(gains=waves.gains * carrier), gains)
             heard *= _lateness(station, late)
             amplification = 1.0 if radio.combiner is None else np.mean(np.sum(np.abs(radio.combiner) ** 2, axis=1))
             noise = rng.normal(scale=math.sqrt(amplification * noise_variance / 2), size=(2, *radio.sample_shape))

@@ -76,7 +76,16 @@ class Room(Scene):
         for _ in range(self.bounces):
             orders.append(orders[-1].extended(self._faces))
         heard = zip(*(self._waves(site, antennas, probes, routes) for routes in orders), strict=True)
-        return [Waves(*map(np.concatenate, zip(*waves, strict=True))) for waves in heard]
+        return [Waves.joined(waves) for waves in heard]
+
+    def surface_points(self, rng: np.random.Generator, count: int) -> FloatArray:
+        """Points drawn evenly from all that reflects, shape (count, 3). There are none if nothing does."""
+        faces = self._faces
+        areas = np.prod(faces.upper - faces.lower + np.abs(faces.normals), axis=1)
+        if not len(areas):
+            return np.empty((0, 3))
+        chosen = rng.choice(len(areas), count, p=areas / areas.sum())
+        return rng.uniform(faces.lower[chosen], faces.upper[chosen])
 
     def _probes(self, array: Array) -> IntArray:
         """Antennas closer together than any obstacle is thick. They tell which few routes need tracing to all."""

@@ -1,5 +1,6 @@
 """From the waves that reach a station to its channel on every subcarrier."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,10 @@ class Waves(NamedTuple):
     """The metres that it has travelled before that point, shape (waves,)."""
     gains: ComplexArray
     """Its amplitude at each antenna, without the phase of its length, shape (waves, antennas)."""
+
+    @staticmethod
+    def joined(parts: Iterable["Waves"]) -> "Waves":
+        return Waves(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def free_space_gain(station: Station, length: ArrayLike) -> FloatArray:
