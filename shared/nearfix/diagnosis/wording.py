@@ -11,7 +11,7 @@ from nearfix.diagnosis.evidence import Evidence, Remedy
 from nearfix.diagnosis.findings import Finding, naming
 from nearfix.diagnosis.fit import Fit
 from nearfix.site.model import Site
-from nearfix.site.settings import site_settings, station_settings
+from nearfix.site.writing import site_settings, station_settings
 from nearfix.support.text import counted, listing
 
 _LONGEST = 100

@@ -7,8 +7,9 @@ from typing import Any
 
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.model import Site, Station
-from nearfix.site.settings import Settings, site_settings, station_settings
-from nearfix.site.side_files import FILE_KEYS
+from nearfix.site.schemas import FILE_KEYS, SITE, STATION
+from nearfix.site.tables import Entries
+from nearfix.site.writing import site_settings, station_settings
 from nearfix.support.text import printable
 
 _LONGEST = 80
@@ -18,15 +19,15 @@ _LONGEST = 80
 def describe_station(site: Site, station: Station) -> dict[str, Any]:
     """By the site file's keys, what this station's estimates and their use depend on. Defaults are left out."""
     shared = _shared(site)
-    for key in ("origin", "epoch_period_s"):
-        shared.pop(key, None)
-    return _flat(shared | _own(site, station))
+    shared.pop("origin", None)
+    shared = {key: value for key, value in shared.items() if SITE.settings[key].affects == "estimates"}
+    return _flat(shared | _own(site, station, ("estimates",)))
 
 
 def describe_site(site: Site) -> dict[str, Any]:
     """The same for all stations, whose keys start with their id: "bs1.position_m"."""
-    stations = {f"{station.id}.{key}": value for station in site.stations for key, value in _own(site, station).items()}
-    return _flat(_shared(site) | {"stations": sorted(station.id for station in site.stations)} | stations)
+    stations = {station.id: _own(site, station, ("estimates", "fusion")) for station in site.stations}
+    return _flat(_shared(site) | {"stations": sorted(stations)}) | _flat(stations)
 
 
 def fingerprint(description: Mapping[str, Any]) -> str:
@@ -43,20 +44,21 @@ def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str
     return phrases
 
 
-def _shared(site: Site) -> Settings:
+def _shared(site: Site) -> Entries:
     settings = site_settings(site)
     wavelength = settings.pop("wavelength_m", None)
     return {"frequency_hz": SPEED_OF_LIGHT / wavelength} | settings if wavelength else settings
 
 
-def _own(site: Site, station: Station) -> Settings:
-    settings = {key: value for key, value in station_settings(site, station).items() if key not in ("id", "url")}
+def _own(site: Site, station: Station, affecting: tuple[str, ...]) -> Entries:
+    settings = station_settings(site, station)
+    settings = {key: value for key, value in settings.items() if STATION.settings[key].affects in affecting}
     if "rotation_deg" in settings:
         settings["rotation_deg"] %= 360
     return settings
 
 
-def _flat(settings: Settings, prefix: str = "") -> dict[str, Any]:
+def _flat(settings: Entries, prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, dict):

@@ -12,22 +12,14 @@ from tomlkit.exceptions import TOMLKitError
 
 from nearfix.errors import InputError
 from nearfix.model.coordinates import SPEED_OF_LIGHT
-from nearfix.site import schema
 from nearfix.site.description import describe_site
 from nearfix.site.file import dump_site, load_site, side_files, site_text, toml_value, write_site_text
 from nearfix.site.model import Site
-from nearfix.site.reading import ANGLE_KEYS, BAND_KEYS, VECTOR_KEYS, read_site
-from nearfix.site.settings import Settings, document, frequency_of
-from nearfix.site.side_files import FILE_KEYS
-from nearfix.site.syntax import mended, parse_toml
-
-_TOGETHER = (
-    {*ANGLE_KEYS, *VECTOR_KEYS},
-    {"wavelength_m", "frequency_hz"},
-    {"subcarrier_spacing_hz", *BAND_KEYS},
-    {"ok_error_m", "ok_ellipse_m"},
-)
-"""Keys that can stand for each other, so that a change to one rewrites them all."""
+from nearfix.site.reading import read_site
+from nearfix.site.repairs import mended, normal_key, parse_toml
+from nearfix.site.schemas import FILE_KEYS, group_of
+from nearfix.site.tables import Entries
+from nearfix.site.writing import document, frequency_of
 
 
 def edit_site(source: str | os.PathLike[str], site: Site, path: str | os.PathLike[str]) -> list[Path]:
@@ -59,7 +51,7 @@ def _edits(text: str, old: Site, new: Site, moved: bool) -> Iterator[str]:
             yield tomlkit.dumps(file)
 
 
-def _edit_file(file: Any, ids: list[str], before: Settings | None, after: Settings, moved: bool) -> None:
+def _edit_file(file: Any, ids: list[str], before: Entries | None, after: Entries, moved: bool) -> None:
     version = _spellings(file).get("version")
     if version and float(file[version]) < after["version"]:
         file[version] = after["version"]
@@ -78,7 +70,7 @@ def _edit_file(file: Any, ids: list[str], before: Settings | None, after: Settin
         file[key] = stations
 
 
-def _edit_child(parent: Any, name: str, before: Settings | None, after: Settings | None, moved: bool) -> None:
+def _edit_child(parent: Any, name: str, before: Entries | None, after: Entries | None, moved: bool) -> None:
     key = _spellings(parent).get(name)
     if after is None:
         if key:
@@ -90,15 +82,14 @@ def _edit_child(parent: Any, name: str, before: Settings | None, after: Settings
         parent[name] = table.add(tomlkit.nl())
 
 
-def _edit_table(table: Any, before: Settings | None, after: Settings, moved: bool) -> None:
+def _edit_table(table: Any, before: Entries | None, after: Entries, moved: bool) -> None:
     spellings = _spellings(table)
     keys = dict.fromkeys([*after, *spellings])
     changed = {
         key for key in keys if before is None or before.get(key) != after.get(key) or (moved and key in FILE_KEYS)
     }
     changed |= {key for key in before or () if key not in after}
-    for group in _TOGETHER:
-        changed |= group if changed & group else set()
+    changed = {other for key in changed for other in group_of(key)}
     for key in keys:
         if key == "calibration":
             _edit_child(table, key, before and before.get(key, {}), after.get(key), moved)
@@ -118,7 +109,7 @@ def _put(table: Any, key: str, value: Any) -> None:
 
 
 def _spellings(table: Any) -> dict[str, str]:
-    return {schema.normal_key(key): key for key in table}
+    return {normal_key(key): key for key in table}
 
 
 def _child(table: Any, name: str) -> Any:

@@ -13,9 +13,10 @@ import numpy as np
 from nearfix.errors import InputError
 from nearfix.site.model import Site
 from nearfix.site.reading import read_site
-from nearfix.site.settings import Settings, document
+from nearfix.site.repairs import parse_toml
 from nearfix.site.side_files import station_files
-from nearfix.site.syntax import parse_toml
+from nearfix.site.tables import Entries
+from nearfix.site.writing import document
 from nearfix.support.output import replacing
 from nearfix.support.text import open_text
 
@@ -80,7 +81,7 @@ def dump_site(site: Site) -> str:
     return text
 
 
-def _table(header: str, values: Settings) -> str:
+def _table(header: str, values: Entries) -> str:
     return f"\n{header}\n" + "".join(f"{key} = {toml_value(value)}\n" for key, value in values.items())
 
 

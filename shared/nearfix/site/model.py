@@ -1,92 +1,40 @@
-"""A site and its stations, in metres and radians."""
+"""A site and its stations, with what follows from their settings. `site.settings` declares the fields."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.model.arrays import Array
+from nearfix.model.arrays import MIN_ANTENNAS
 from nearfix.model.geometry import POSE_TERMS, Pose
 from nearfix.model.radio import Radio
 from nearfix.site import orders
-from nearfix.site.echo_map import EchoMap
-from nearfix.site.validation import check_site, check_station
-from nearfix.types import ComplexArray, FloatArray, IntArray
+from nearfix.site.settings import Area, Calibration, Environment, Origin, SiteSettings, StationSettings
+from nearfix.site.validation import check_site, check_station, check_station_ids
+from nearfix.support.text import quoted
+from nearfix.types import FloatArray, IntArray
 
-Environment = Literal["open", "reflective"]
-Area = tuple[tuple[float, float], tuple[float, float]]
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """What `nearfix calibrate` learnt about a station besides its pose."""
-
-    gains: ComplexArray
-    """Each antenna's complex gain, in the order and phase sign of the recorded samples; zero if it is dead."""
-    covariance: FloatArray | None = None
-    """The error left in the pose: over `model.geometry.POSE_TERMS`, shape (8, 8), or over the first four."""
-    delays: FloatArray | None = None
-    """Each antenna's own delay in seconds, in the order of the recorded samples."""
-    echo_map: EchoMap | None = None
+__all__ = ["Area", "Calibration", "Environment", "Origin", "Site", "Station"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Station:
+class Station(StationSettings):
     """One array, with its pose and the conventions of its radio."""
 
-    id: str
-    array: Array
-    position: tuple[float, float, float]
-    """The centre of the array."""
-    rotation: float
-    """Of the array's axis, counter-clockwise from +X. Users are on the left of the axis."""
-    url: str | None = None
-    phase_sign: Literal[-1, 1] = -1
-    reverse_antennas: bool = False
-    position_sigma: float = 0.0
-    """Standard deviation of each horizontal coordinate."""
-    rotation_sigma: float = 0.0
-    dead_antennas: tuple[int, ...] = ()
-    """Antennas to ignore, counted from 0 in the order of the recorded samples."""
-    calibration: Calibration | None = None
-    tilt: float = 0.0
-    """Tips the face down, after the rotation."""
-    roll: float = 0.0
-    """Lifts the far end of the axis, after the tilt."""
-    subcarriers: tuple[float, ...] | None = None
-    """Offsets from the carrier in hertz, in the recorded order unless `subcarrier_order` says another."""
-    combiner: ComplexArray | None = field(default=None, compare=False)
-    """W in samples = W @ channel, shape (outputs, antennas), in the radio's own antenna order and phase sign."""
-    timing_sigma: float | None = None
-    """Standard deviation of its clock about the site's, in seconds. None: it is not synchronised."""
-    squint: bool = True
-    """False for simulators whose arrays respond at every subcarrier as at the carrier."""
-    plane_wave: bool = False
-    """True for simulators that give each array a flat wavefront."""
-    antenna_order: orders.AntennaOrder | tuple[int, ...] = "rows_from_bottom"
-    """How a panel is counted, or for each recorded antenna its number in the array."""
-    inverted_antennas: tuple[int, ...] = ()
-    """Antennas whose samples have the opposite sign, counted like `dead_antennas`."""
-    polarizations: int = 1
-    """With 2 a snapshot has twice the rows. Other settings count the antennas of one polarization."""
-    polarization: int = 0
-    """The one that is used."""
-    polarization_order: orders.PolarizationOrder = "blocks"
-    subcarrier_order: orders.SubcarrierOrder = "ascending"
-    ignored_subcarriers: tuple[int, ...] = ()
-    """Counted from 0 in the order of the recorded samples, like `inverted_subcarriers`."""
-    inverted_subcarriers: tuple[int, ...] = ()
-    sample_offset: complex = 0
-    """What the radio adds to every sample."""
-    sample_form: orders.SampleForm = "cartesian"
-    """Otherwise the real part holds the magnitude, and the imaginary part the phase."""
-    measures: orders.Measures | None = None
-    """Whether it estimates its channel's paths, or the user's position directly. None: its geometry decides."""
-
     def __post_init__(self) -> None:
-        check_station(self)
+        if not isinstance(self.id, str) or not self.id or not self.id.isprintable():
+            raise InputError(f"A station's id is {self.id!r:.60}, but it must be printable text, such as 'bs1'.")
+        try:
+            check_station(self)
+            if (live := len(self.live_antennas)) < MIN_ANTENNAS:
+                raise InputError(f"there are {live} antennas that are not dead, but a station needs {MIN_ANTENNAS}.")
+            if self.combiner is not None or self.subcarriers is not None:
+                self.radio  # noqa: B018 - which checks them
+        except InputError as error:
+            cause = str(error)
+            raise InputError(f"in station {quoted(self.id)}, {cause[:1].lower()}{cause[1:]}") from None
 
     @cached_property
     def radio(self) -> Radio:
@@ -187,41 +135,19 @@ class Station:
         return covariance
 
 
-@dataclass(frozen=True)
-class Origin:
-    """Where the site's (0, 0, 0) is on the WGS 84 ellipsoid. Angles are in radians."""
-
-    latitude: float
-    longitude: float
-    altitude: float = 0.0
-    """Metres above the ellipsoid."""
-    rotation: float = 0.0
-    """Of the site's +X, counter-clockwise from east."""
-
-
 @dataclass(frozen=True, kw_only=True)
-class Site:
-    """Stations that hear the same users."""
+class Site(SiteSettings):
+    """Stations that receive the same users."""
 
     stations: tuple[Station, ...]
-    area: Area | None = None
-    """((x_min, y_min), (x_max, y_max)) of where users can be."""
-    user_height: float = 0.0
-    """The middle of `height_range`, where there is one."""
-    environment: Environment = "reflective"
-    fusion_url: str | None = None
-    height_range: tuple[float, float] | None = None
-    """The lowest and highest that a user can be. It makes fixes three-dimensional."""
-    ok_error: float = 0.5
-    """An ok fix has no rival further away than this, in metres."""
-    ok_ellipse: float = 0.35
-    """The longest semi-axis that an ok fix's 95% region may have, in metres."""
-    origin: Origin | None = None
-    epoch_period: float | None = None
-    """Seconds from one epoch to the next, for snapshots that carry no time."""
 
     def __post_init__(self) -> None:
-        check_site(self, Station)
+        stations = tuple(self.stations) if isinstance(self.stations, Iterable) else ()
+        if not stations or not all(isinstance(station, Station) for station in stations):
+            raise InputError("A site's stations must be a sequence of at least one Station.")
+        object.__setattr__(self, "stations", stations)
+        check_station_ids(station.id for station in stations)
+        check_site(self)
 
     @property
     def dimensions(self) -> int:

@@ -11,7 +11,6 @@ AntennaOrder = Literal["rows_from_bottom", "rows_from_top", "columns_from_bottom
 """A panel is counted along its rows or its columns. Either way the columns follow the axis."""
 SubcarrierOrder = Literal["ascending", "descending", "dc_centre", "dc_first", "dc_last"]
 PolarizationOrder = Literal["blocks", "interleaved"]
-Measures = Literal["paths", "places"]
 SampleForm = Literal["cartesian", "magnitude_radians", "magnitude_degrees"]
 
 

@@ -1,185 +1,190 @@
-"""From a Site to the keys and values of its file. Keys at their defaults are left out."""
+"""Every setting of a site, declared once.
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any
+A new setting is one field here, made by `setting(key, values, since=, default=)`. Reading, writing, checking, comparing
+and editing all follow from that. Raise VERSION for the first new key after a release.
 
-import numpy as np
+The pose, the array, the band and the calibration can each be spelt with several keys, which therefore have no field of
+their own. `site.schemas` declares them, and `reading` and `writing` convert them.
+"""
 
-from nearfix.errors import InputError
-from nearfix.model.coordinates import SPEED_OF_LIGHT
-from nearfix.model.radio import grid_step
-from nearfix.site.model import Site, Station
-from nearfix.site.reading import BAND_KEYS, ELLIPSE_SHARE, band_offsets
-from nearfix.site.side_files import station_files
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
-Settings = dict[str, Any]
+from nearfix.model.arrays import Array
+from nearfix.site import orders
+from nearfix.site.echo_map import EchoMap
+from nearfix.site.tables import setting
+from nearfix.site.values import (
+    ANTENNA_ORDER,
+    AREA,
+    COMPLEX,
+    FLAG,
+    NAME,
+    URL,
+    choice,
+    in_degrees,
+    indices,
+    number,
+    or_none,
+    positive,
+    standard_deviation,
+)
+from nearfix.types import ComplexArray, FloatArray
 
-_VERSION_1 = {
-    *("wavelength_m", "frequency_hz", "area_m", "user_height_m", "environment", "id", "position_m", "rotation_deg"),
-    *("antennas", "url", "spacing_m", "phase_sign", "reverse_antennas", "position_sigma_m", "rotation_sigma_deg"),
-    *("dead_antennas", "calibration", "gains_re", "gains_im", "covariance_m_rad"),
-}
+VERSION = 3
+ELLIPSE_SHARE = 0.7
+"""In a file, ok_ellipse_m defaults to this share of ok_error_m."""
+
+Environment = Literal["open", "reflective"]
+Measures = Literal["paths", "places"]
+Area = tuple[tuple[float, float], tuple[float, float]]
+
+_LENGTH = positive("a positive length in metres", 1e6)
 
 
-def document(site: Site) -> Settings:
-    """The whole file, in the oldest version that can hold it. What all stations share stands under [site]."""
-    shared, stations = site_settings(site), [station_settings(site, station) for station in site.stations]
-    for keys in (("subcarrier_spacing_hz", *BAND_KEYS), ("timing_sigma_s",), ("squint",), ("plane_wave",)):
-        if all(station.get(key) == stations[0].get(key) for station in stations for key in keys):
-            shared |= {key: value for key, value in stations[0].items() if key in keys}
-            stations = [{key: value for key, value in own.items() if key not in keys} for own in stations]
-    origin = shared.pop("origin", None)
-    calibrations = [station.get("calibration", {}) for station in stations]
-    old = (
-        all(table.keys() <= _VERSION_1 for table in (shared, *stations, *calibrations))
-        and not (origin or site.height_range)
-        and all(isinstance(station["antennas"], int) for station in stations)
-        and all(len(table.get("covariance_m_rad", ())) <= 4 for table in calibrations)
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What `nearfix calibrate` learnt about a station besides its pose."""
+
+    gains: ComplexArray
+    """Each antenna's complex gain, in the order and phase sign of the recorded samples; zero if it is dead."""
+    covariance: FloatArray | None = None
+    """The error left in the pose: over `model.geometry.POSE_TERMS`, shape (8, 8), or over the first four."""
+    delays: FloatArray | None = None
+    """Each antenna's own delay in seconds, in the order of the recorded samples."""
+    echo_map: EchoMap | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationSettings:
+    """The fields of a Station, in metres, seconds and radians."""
+
+    id: str = setting("id", NAME, since=1, affects="nothing")
+    array: Array
+    position: tuple[float, float, float]
+    """The centre of the array."""
+    rotation: float
+    """Of the array's axis, counter-clockwise from +X. Users are on the left of the axis."""
+    tilt: float = 0.0
+    """Tips the face down, after the rotation."""
+    roll: float = 0.0
+    """Lifts the far end of the axis, after the tilt."""
+    subcarriers: tuple[float, ...] | None = None
+    """Offsets from the carrier in hertz, in the recorded order unless `subcarrier_order` says another."""
+    combiner: ComplexArray | None = field(default=None, compare=False)
+    """W in samples = W @ channel, shape (outputs, antennas), in the radio's own antenna order and phase sign."""
+    calibration: Calibration | None = None
+
+    url: str | None = setting("url", URL, since=1, default=None, affects="nothing")
+    subcarrier_order: orders.SubcarrierOrder = setting(
+        "subcarrier_order", choice(orders.SubcarrierOrder), since=2, default="ascending", shared=True, group="band"
     )
-    fusion = {"url": site.fusion_url} if site.fusion_url else None
-    version = 1 if old else 3 if any("measures" in station for station in stations) else 2
-    return _given(version=version, site=shared, origin=origin, fusion=fusion, stations=stations)
-
-
-def site_settings(site: Site) -> Settings:
-    """The keys of [site] that no station has, and the table `origin`."""
-    wavelengths = {station.array.wavelength for station in site.stations}
-    if len(wavelengths) != 1:
-        raise InputError(f"A site file holds one wavelength, but these stations have {len(wavelengths)}.")
-    wavelength = wavelengths.pop()
-    frequency = frequency_of(wavelength)
-    by_frequency = SPEED_OF_LIGHT / frequency == wavelength and _digits(frequency) < _digits(wavelength)
-    origin = site.origin and _given(
-        latitude_deg=_degrees(site.origin.latitude),
-        longitude_deg=_degrees(site.origin.longitude),
-        altitude_m=site.origin.altitude,
-        rotation_deg=_degrees(site.origin.rotation) or None,
+    ignored_subcarriers: tuple[int, ...] = setting(
+        "ignored_subcarriers", indices("subcarriers"), since=2, default=(), shared=True, group="band"
     )
-    return _given(
-        **{"frequency_hz": frequency} if by_frequency else {"wavelength_m": wavelength},
-        area_m=site.area,
-        user_height_m=site.height_range or site.user_height,
-        environment=site.environment,
-        ok_error_m=_unless(0.5, site.ok_error),
-        ok_ellipse_m=_unless(ELLIPSE_SHARE * site.ok_error, site.ok_ellipse),
-        epoch_period_s=site.epoch_period,
-        origin=origin,
+    """Counted from 0 in the order of the recorded samples, like all lists of subcarriers and antennas."""
+    inverted_subcarriers: tuple[int, ...] = setting(
+        "inverted_subcarriers", indices("subcarriers"), since=2, default=(), shared=True, group="band"
     )
-
-
-def station_settings(site: Site, station: Station) -> Settings:
-    """The keys of one [[stations]] table, with its band, and the table `calibration`."""
-    files = {key: name for key, (name, _) in station_files(station).items()}
-    learnt, offset = station.calibration, complex(station.sample_offset)
-    calibration = learnt and _given(
-        gains_re=np.real(learnt.gains),
-        gains_im=np.imag(learnt.gains),
-        covariance_m_rad=learnt.covariance,
-        delays_s=learnt.delays,
-        echo_map=files.get("echo_map"),
+    """Subcarriers whose samples have the opposite sign."""
+    timing_sigma: float | None = setting(
+        "timing_sigma_s",
+        or_none(standard_deviation(1, "second"), "if it is not synchronised"),
+        since=2,
+        default=None,
+        shared=True,
     )
-    return _given(
-        id=station.id,
-        **_geometry(station),
-        url=station.url,
-        combiner=files.get("combiner"),
-        **_band(station.subcarriers),
-        subcarrier_order=_unless("ascending", station.subcarrier_order),
-        ignored_subcarriers=_runs(station.ignored_subcarriers),
-        inverted_subcarriers=_runs(station.inverted_subcarriers),
-        timing_sigma_s=station.timing_sigma,
-        squint=_unless(True, station.squint),
-        plane_wave=station.plane_wave or None,
-        phase_sign=_unless(-1, station.phase_sign),
-        reverse_antennas=station.reverse_antennas or None,
-        antenna_order=_unless("rows_from_bottom", station.antenna_order),
-        inverted_antennas=_runs(station.inverted_antennas),
-        polarizations=_unless(1, station.polarizations),
-        polarization=station.polarization or None,
-        polarization_order=_unless("blocks", station.polarization_order),
-        sample_offset=(offset.real, offset.imag) if offset else None,
-        sample_form=_unless("cartesian", station.sample_form),
-        position_sigma_m=station.position_sigma or None,
-        rotation_sigma_deg=_degrees(station.rotation_sigma) or None,
-        dead_antennas=station.dead_antennas or None,
-        measures=station.measures,
-        calibration=calibration,
+    """Standard deviation of its clock about the site's. None: it is not synchronised."""
+    squint: bool = setting("squint", FLAG, since=2, default=True, shared=True)
+    """False for simulators whose arrays respond at every subcarrier as at the carrier."""
+    plane_wave: bool = setting("plane_wave", FLAG, since=2, default=False, shared=True)
+    """True for simulators that give each array a flat wavefront."""
+    phase_sign: Literal[-1, 1] = setting("phase_sign", choice(Literal[-1, 1]), since=1, default=-1)
+    """A path of length d has the phase exp(phase_sign·j·2π·d/λ)."""
+    reverse_antennas: bool = setting("reverse_antennas", FLAG, since=1, default=False)
+    antenna_order: orders.AntennaOrder | tuple[int, ...] = setting(
+        "antenna_order", ANTENNA_ORDER, since=2, default="rows_from_bottom"
     )
+    """How a panel is counted, or for each recorded antenna its number in the array."""
+    inverted_antennas: tuple[int, ...] = setting("inverted_antennas", indices("antennas"), since=2, default=())
+    """Antennas whose samples have the opposite sign."""
+    polarizations: int = setting("polarizations", choice(Literal[1, 2]), since=2, default=1)
+    """With 2 a snapshot has twice the rows. Other settings count the antennas of one polarization."""
+    polarization: int = setting(
+        "polarization", choice(Literal[0, 1], "0 for the first or 1 for the second"), since=2, default=0
+    )
+    """The one that is used."""
+    polarization_order: orders.PolarizationOrder = setting(
+        "polarization_order", choice(orders.PolarizationOrder), since=2, default="blocks"
+    )
+    sample_offset: complex = setting("sample_offset", COMPLEX, since=2, default=0)
+    """What the radio adds to every sample."""
+    sample_form: orders.SampleForm = setting("sample_form", choice(orders.SampleForm), since=2, default="cartesian")
+    """Otherwise the real part holds the magnitude, and the imaginary part the phase."""
+    position_sigma: float = setting("position_sigma_m", standard_deviation(1000, "metres"), since=1, default=0.0)
+    """Standard deviation of each horizontal coordinate."""
+    rotation_sigma: float = setting(
+        "rotation_sigma_deg", in_degrees(standard_deviation(180, "degrees")), since=1, default=0.0
+    )
+    # It is written without runs, which version 1 does not know.
+    dead_antennas: tuple[int, ...] = setting(
+        "dead_antennas", replace(indices("antennas"), to_file=list), since=1, default=()
+    )
+    """Antennas to ignore."""
+    measures: Measures | None = setting("measures", choice(Measures), since=3, default=None)
+    """Whether it estimates its channel's paths, or the user's position directly. None: its geometry decides."""
 
 
-def frequency_of(wavelength: float) -> float:
-    return _shortest(SPEED_OF_LIGHT / wavelength, lambda frequency: SPEED_OF_LIGHT / frequency == wavelength)
+@dataclass(frozen=True)
+class Origin:
+    """Where the site's (0, 0, 0) is on the WGS 84 ellipsoid. Angles are in radians."""
+
+    latitude: float = setting("latitude_deg", in_degrees(number("in degrees north, from -90 to 90", -90, 90)), since=2)
+    longitude: float = setting(
+        "longitude_deg", in_degrees(number("in degrees east, from -180 to 180", -180, 360)), since=2
+    )
+    altitude: float = setting(
+        "altitude_m",
+        number("in metres above the WGS 84 ellipsoid", -1e5, 1e8),
+        since=2,
+        default=0.0,
+        always_written=True,
+    )
+    """Metres above the ellipsoid."""
+    rotation: float = setting(
+        "rotation_deg",
+        in_degrees(number("the angle of +X in degrees, counter-clockwise from east")),
+        since=2,
+        default=0.0,
+    )
+    """Of the site's +X, counter-clockwise from east."""
 
 
-def _geometry(station: Station) -> Settings:
-    array = station.array
-    pose = {
-        "position_m": station.position,
-        "rotation_deg": _degrees(station.rotation),
-        "tilt_deg": _degrees(station.tilt) or None,
-        "roll_deg": _degrees(station.roll) or None,
-    }
-    if (positions := array.listed_positions) is not None:
-        if station.position == tuple(positions.mean(axis=0)) and not (station.rotation or station.tilt or station.roll):
-            return {"antenna_positions_m": positions}
-        return pose | {"antenna_offsets_m": positions}
-    if (lattice := array.lattice) is None:
-        raise InputError(f"A site file cannot hold the {type(array).__name__} of station {station.id}.")
-    spacing = _unless(array.wavelength / 2, lattice.spacing)
-    if array.kind == "line":
-        return pose | {"antennas": array.antennas, "spacing_m": spacing}
-    row_spacing = _unless(lattice.spacing, lattice.row_spacing)
-    return pose | {"antennas": array.grid_shape, "spacing_m": spacing, "row_spacing_m": row_spacing}
+@dataclass(frozen=True, kw_only=True)
+class SiteSettings:
+    """The fields of a Site besides its stations, in metres, seconds and radians."""
 
+    user_height: float = 0.0
+    """The middle of `height_range`, where there is one."""
+    height_range: tuple[float, float] | None = None
+    """The lowest and highest that a user can be. It makes fixes three-dimensional."""
+    origin: Origin | None = None
+    fusion_url: str | None = None
 
-def _band(offsets: tuple[float, ...] | None) -> Settings:
-    """A count, else indices, else the offsets themselves: the first that gives exactly these back."""
-    if offsets is None:
-        return {}
-    values = np.array(offsets)
-    forms: list[tuple[Any, float]] = [(len(offsets), float(np.ptp(values)) / (len(offsets) - 1))]
-    if step := grid_step(np.r_[values, 0.0]):
-        forms.append((np.round(values / step).astype(int).tolist(), step))
-    for subcarriers, rough in forms:
-        indices = np.array(band_offsets(subcarriers, 1.0))
-        spacing = _shortest(rough, lambda spacing: np.array_equal(indices * spacing, values))  # noqa: B023
-        if spacing >= 1 and np.array_equal(indices * spacing, values):
-            return {"subcarriers": subcarriers, "subcarrier_spacing_hz": spacing}
-    return {"subcarrier_offsets_hz": offsets}
-
-
-def _runs(numbers: Sequence[int]) -> list[int | list[int]] | None:
-    """Rising numbers, with [first, last] for three or more in a row."""
-    items: list[int | list[int]] = []
-    for run in np.split(np.array(numbers, int), np.flatnonzero(np.diff(numbers) != 1) + 1):
-        items += [[int(run[0]), int(run[-1])]] if len(run) > 2 else run.tolist()
-    return items or None
-
-
-def _given(**values: Any) -> Settings:
-    """Those that are not None, in Python's own types."""
-    return {
-        key: value if isinstance(value, dict | list | str) else np.asarray(value).tolist()
-        for key, value in values.items()
-        if value is not None
-    }
-
-
-def _unless(default: object, value: Any) -> Any:
-    return None if value == default else value
-
-
-def _degrees(radians: float) -> float:
-    return _shortest(math.degrees(radians), lambda degrees: math.radians(degrees) == radians)
-
-
-def _shortest(value: float, exact: Callable[[float], bool]) -> float:
-    """The number near `value` with the fewest digits that is `exact`."""
-    neighbours = [math.nextafter(value, side) for side in (-math.inf, math.inf)]
-    candidates = [*(float(f"{value:.{digits}e}") for digits in range(16)), value, *neighbours]
-    return next((candidate for candidate in candidates if exact(candidate)), value)
-
-
-def _digits(value: float) -> int:
-    return len(np.format_float_scientific(value).partition("e")[0])
+    area: Area | None = setting("area_m", AREA, since=1, default=None)
+    """((x_min, y_min), (x_max, y_max)) of where users can be."""
+    environment: Environment = setting(
+        "environment", choice(Environment), since=1, default="reflective", always_written=True
+    )
+    ok_error: float = setting("ok_error_m", _LENGTH, since=2, default=0.5, group="ok")
+    """An ok fix has no rival further away than this."""
+    ok_ellipse: float = setting("ok_ellipse_m", _LENGTH, since=2, default=0.35, group="ok")
+    """The longest semi-axis that an ok fix's 95% region may have."""
+    epoch_period: float | None = setting(
+        "epoch_period_s",
+        positive("a positive time in seconds, such as 0.1", 1e9),
+        since=2,
+        default=None,
+        affects="fusion",
+    )
+    """Seconds from one epoch to the next, for snapshots that carry no time."""

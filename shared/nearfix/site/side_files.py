@@ -14,7 +14,6 @@ from nearfix.site.model import Station
 from nearfix.support.text import listing, printable
 from nearfix.types import ComplexArray
 
-FILE_KEYS = ("combiner", "echo_map")
 _COMBINER_VERSION = 1
 _MAX_COMBINER_ENTRIES = 1 << 22
 _MAX_MAP_BYTES = 1 << 28

@@ -1,4 +1,7 @@
-"""TOML, forgiving what editors, word processors and other locales do to it."""
+"""All that a site file is forgiven: what editors, word processors and other locales do to its text and its values.
+
+Each repair is here because a release read such files. None applies to a file that is valid as it stands.
+"""
 
 import re
 import tomllib
@@ -10,6 +13,7 @@ from nearfix.support.text import plain, printable, quoted
 _ASSIGNMENT = re.compile(r"""(\s*[\w."'-]+\s*=\s*)([^#"']*?)(\s*(?:#.*)?)""")
 _LIST_ROW = re.compile(r"(\s*)([\[\]\d\s,;.eE+-]*\d[\[\]\d\s,;.eE+-]*?)(\s*(?:#.*)?)")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?")
+_PANEL = re.compile(r"\s*([0-9]{1,9})\s*[xX×]\s*([0-9]{1,9})\s*")
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
 
@@ -36,6 +40,39 @@ def mended(text: str) -> str:
     return text
 
 
+def normal_key(key: str) -> str:
+    """The key whatever its letter case, its separators and its spelling of "polarization"."""
+    return plain(key).strip().lower().replace("-", "_").replace(" ", "_").replace("polaris", "polariz")
+
+
+def normal_word(word: str) -> str:
+    return normal_key(word).replace("center", "centre")
+
+
+def whole_number(value: object) -> object:
+    """64.0 as 64."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def panel_size(value: object) -> object:
+    """Rows and columns that were typed as "4x8", as [4, 8]."""
+    if isinstance(value, str) and (match := _PANEL.fullmatch(value)):
+        return [int(match[1]), int(match[2])]
+    return value
+
+
+def unquoted(value: object) -> object:
+    """A number or a truth value that was typed in quotes, without them."""
+    if isinstance(value, list):
+        return [unquoted(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    try:
+        return float(value)
+    except ValueError:
+        return {"true": True, "false": False}.get(value.strip().lower(), value)
+
+
 def _repaired(lines: list[str]) -> list[str]:
     lines = ["" if line.startswith("```") else line for line in lines]  # copied from a page, with its fence
     start = next((i for i, line in enumerate(lines) if line.lstrip().startswith("[")), 0)
@@ -56,7 +93,7 @@ def _repaired_value(value: str, decimal_commas: bool, in_list: bool) -> str:
     """Mend a value, or a row of a list, that holds no quoted text."""
     if value.lower() in ("true", "false"):
         return value.lower()
-    if panel := re.fullmatch(r"(\d+) ?[xX×] ?(\d+)", value):
+    if panel := _PANEL.fullmatch(value):
         return f"[{panel[1]}, {panel[2]}]"
     value = value if in_list else value.removesuffix(";")
     if ";" in value or (_COMMA_NUMBER.fullmatch(value) and not in_list) or (decimal_commas and ", " in value):

@@ -1,0 +1,139 @@
+"""The tables of a site file: the settings that are fields, and the keys that have no field of their own."""
+
+from dataclasses import MISSING
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from nearfix.model.arrays import MIN_ANTENNAS
+from nearfix.site.limits import MAX_ANTENNAS, MAX_SUBCARRIERS
+from nearfix.site.repairs import panel_size
+from nearfix.site.settings import VERSION, Origin, SiteSettings, StationSettings
+from nearfix.site.tables import Schema, Setting
+from nearfix.site.values import (
+    FILE_NAME,
+    URL,
+    Metres,
+    Point,
+    Values,
+    Whole,
+    number,
+    positive,
+    sized,
+)
+
+
+def _list_since_2(value: object) -> int:
+    """Version 1 has no panels and no range of heights."""
+    return 2 if isinstance(value, list) else 1
+
+
+def _pose_key(key: str, values: Values, since: int = 2, default: float | None = None) -> Setting:
+    return Setting(key, values, since, default, group="orientation")
+
+
+def _band_key(key: str, values: Values) -> Setting:
+    return Setting(key, values, 2, shared=True, group="band")
+
+
+_Place = Annotated[list[Metres], Field(min_length=2, max_length=3)]
+_Vector = Annotated[list[Metres], Field(min_length=3, max_length=3)]
+_Band = Annotated[list[Annotated[float, Field(ge=-1e15, le=1e15)]], Field(min_length=2, max_length=MAX_SUBCARRIERS)]
+_Count = Annotated[Whole, Field(ge=1, le=MAX_ANTENNAS)]
+_Panel = Annotated[list[_Count], Field(min_length=2, max_length=2), BeforeValidator(panel_size)]
+_ANTENNAS = Values(
+    Annotated[_Count, Field(ge=MIN_ANTENNAS)] | _Panel,
+    f"a whole number from {MIN_ANTENNAS} to {MAX_ANTENNAS}, or a panel's [rows, columns]",
+)
+_SUBCARRIERS = Values(
+    Annotated[Whole, Field(ge=1, le=MAX_SUBCARRIERS)] | _Band,
+    f"a count up to {MAX_SUBCARRIERS}, or a list of signed indices, such as [-2, -1, 1, 2]",
+)
+_SPACING = positive("a positive length in metres", 1e9)
+_POSITIONS = f"a list of {MIN_ANTENNAS} to {MAX_ANTENNAS} positions [x, y, z] in metres"
+_GAINS = Values(list[float], "a list of finite numbers, one for each antenna")
+
+STATION = Schema(
+    StationSettings,
+    [
+        Setting("position_m", Values(_Place, "[x, y] or [x, y, height] in metres, such as [0, 12.5]"), since=1),
+        _pose_key("rotation_deg", number("an angle in degrees, counter-clockwise from +X"), since=1),
+        _pose_key("tilt_deg", number("an angle in degrees, positive with the face down", -360, 360), default=0.0),
+        _pose_key("zenith_deg", number("the face's angle from straight up, 0 to 180 degrees", 0, 180), default=90.0),
+        _pose_key("roll_deg", number("an angle in degrees, which lifts the axis's far end", -360, 360), default=0.0),
+        _pose_key("right_vector", Values(_Vector, "the direction of the axis, such as [1, 0, 0]")),
+        _pose_key("up_vector", Values(_Vector, "the direction of the array's up, such as [0, 0, 1]")),
+        Setting("antennas", _ANTENNAS, since=_list_since_2),
+        Setting("spacing_m", _SPACING, since=1),
+        Setting("row_spacing_m", _SPACING, since=2),
+        Setting("antenna_positions_m", Values(sized(_Place, MIN_ANTENNAS, MAX_ANTENNAS), _POSITIONS), since=2),
+        Setting("antenna_offsets_m", Values(sized(_Vector, MIN_ANTENNAS, MAX_ANTENNAS), _POSITIONS), since=2),
+        _band_key("subcarriers", _SUBCARRIERS),
+        _band_key("subcarrier_spacing_hz", number("in hertz, such as 120e3 for 120 kHz", 1, 1e15)),
+        _band_key(
+            "subcarrier_offsets_hz",
+            Values(_Band, f"a list of 2 to {MAX_SUBCARRIERS} offsets from the carrier in hertz"),
+        ),
+        Setting("combiner", FILE_NAME, since=2),
+        Setting("calibration", Values(dict[str, Any], "the table that `nearfix calibrate` writes"), since=1),
+    ],
+)
+SHARED = [declared for declared in STATION.settings.values() if declared.shared]
+SITE = Schema(
+    SiteSettings,
+    [
+        Setting("wavelength_m", number("a length in metres, such as 0.003", 1e-9, 300), since=1, group="carrier"),
+        Setting("frequency_hz", number("in hertz, such as 28e9 for 28 GHz", 1e6, 1e17), since=1, group="carrier"),
+        Setting(
+            "user_height_m",
+            Values(Metres | Point, "a height in metres, or [lowest, highest]"),
+            since=_list_since_2,
+            default=0.0,
+        ),
+        *SHARED,
+    ],
+)
+CALIBRATION = Schema(
+    None,
+    [
+        Setting("gains_re", _GAINS, since=1, default=MISSING),
+        Setting("gains_im", _GAINS, since=1, default=MISSING),
+        Setting(
+            "covariance_m_rad",
+            Values(list[list[float]], "a matrix of 4 x 4 or 8 x 8"),
+            since=lambda rows: 1 if len(rows) == 4 else 2,
+        ),
+        Setting("delays_s", Values(list[float], "a list of times in seconds, one for each antenna"), since=2),
+        Setting("echo_map", FILE_NAME, since=2),
+    ],
+)
+ORIGIN = Schema(Origin)
+FUSION = Schema(None, [Setting("url", URL, since=1, affects="nothing")])
+FILE = Schema(
+    None,
+    [
+        Setting("version", Values(Annotated[Whole, Field(ge=1)], "a whole number from 1"), since=1, default=VERSION),
+        Setting("site", Values(dict[str, Any], "a [site] table"), since=1, default=MISSING),
+        Setting("origin", Values(dict[str, Any], "an [origin] table"), since=2),
+        Setting("fusion", Values(dict[str, Any], "a [fusion] table"), since=1, default={}),
+        Setting(
+            "stations",
+            Values(Annotated[list[dict[str, Any]], Field(min_length=1)], "one [[stations]] table for each station"),
+            since=1,
+            default=MISSING,
+        ),
+    ],
+)
+
+FILE_KEYS = tuple(
+    key for key, declared in (STATION.settings | CALIBRATION.settings).items() if declared.values is FILE_NAME
+)
+"""The keys that name a file beside the site file."""
+
+
+def group_of(key: str) -> list[str]:
+    """The keys of [site] and [[stations]] that are in this key's group, or else the key alone."""
+    settings = SITE.settings | STATION.settings
+    if key not in settings or settings[key].group is None:
+        return [key]
+    return [other.key for other in settings.values() if other.group == settings[key].group]
