@@ -13,7 +13,7 @@ from tomlkit.exceptions import TOMLKitError
 from nearfix.errors import InputError
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.description import describe_site
-from nearfix.site.file import dump_site, load_site, side_files, site_text, toml_value, write_site_text
+from nearfix.site.file import dump_site, load_site, side_files, site_text, toml_item, write_site_text
 from nearfix.site.model import Site
 from nearfix.site.reading import read_site
 from nearfix.site.repairs import mended, normal_key, parse_toml
@@ -96,7 +96,7 @@ def _edit_table(table: Any, before: Entries | None, after: Entries, moved: bool)
         elif key in changed and key not in after:
             del table[spellings[key]]
         elif key in changed and (key not in spellings or table[spellings[key]] != after[key]):
-            _put(table, spellings.get(key, key), tomlkit.value(toml_value(after[key])))
+            _put(table, spellings.get(key, key), toml_item(after[key]))
 
 
 def _put(table: Any, key: str, value: Any) -> None:

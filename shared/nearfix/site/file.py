@@ -1,26 +1,24 @@
 """Reading and writing site files."""
 
-import json
 import os
-import re
-import textwrap
 from collections.abc import Mapping
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import tomlkit
 
 from nearfix.errors import InputError
 from nearfix.site.model import Site
 from nearfix.site.reading import read_site
 from nearfix.site.repairs import parse_toml
 from nearfix.site.side_files import station_files
-from nearfix.site.tables import Entries
 from nearfix.site.writing import document
 from nearfix.support.output import replacing
 from nearfix.support.text import open_text
 
 _MAX_CHARACTERS = 64_000_000
+_LONGEST_LINE = 100
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
@@ -71,31 +69,18 @@ def side_files(site: Site) -> dict[str, bytes]:
 
 def dump_site(site: Site) -> str:
     """The text of the site's file. Optional keys at their defaults are left out."""
-    tables = document(site)
-    text = f"version = {tables.pop('version')}\n"
-    stations = tables.pop("stations")
-    text += "".join(_table(f"[{name}]", table) for name, table in tables.items())
-    for station in stations:
-        calibration = station.pop("calibration", None)
-        text += _table("[[stations]]", station) + (_table("[stations.calibration]", calibration) if calibration else "")
-    return text
+    return tomlkit.dumps(toml_item(document(site)))
 
 
-def _table(header: str, values: Entries) -> str:
-    return f"\n{header}\n" + "".join(f"{key} = {toml_value(value)}\n" for key, value in values.items())
-
-
-def toml_value(value: Any) -> str:
-    """JSON's spelling of text, numbers and lists is also TOML's."""
-    if isinstance(value, float) and value >= 1e4 and value % 100 == 0:  # 28e9, as a radio engineer writes it
-        power = min(int(np.log10(value)) // 3 * 3, 12)
-        return text if float(text := f"{value / 10**power:.15g}e{power}") == value else repr(value)
-    text = json.dumps(value, ensure_ascii=False)
-    if isinstance(value, str) or len(text) <= 100:
-        return text
-    items = text[1:-1]
-    if all(isinstance(item, list) for item in value):
-        rows = re.split(r"(?<=\],) ", items)
-    else:
-        rows = textwrap.wrap(items, 116, break_on_hyphens=False)
-    return "[\n" + "".join(f"    {row}\n" for row in rows) + "]"
+def toml_item(value: Any) -> Any:
+    """The value for tomlkit to write: a long list with a line for each entry, and 28e9 as a radio engineer types it."""
+    if isinstance(value, dict):
+        return {key: toml_item(item) for key, item in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return [toml_item(table) for table in value]
+    if isinstance(value, list) and len(str(value)) > _LONGEST_LINE:
+        return tomlkit.item(value).multiline(True)
+    if isinstance(value, float) and value >= 1e4 and value % 100 == 0:
+        power = Decimal(value).adjusted() // 3 * 3
+        return tomlkit.value(f"{Decimal(repr(value)).scaleb(-power).normalize():f}e{power}")
+    return value
