@@ -94,6 +94,14 @@ def test_files_as_people_save_them_equal_the_clean_one(read, name):
     assert read(SAVED[name]) == read(TEXT)
 
 
+def test_a_repair_of_the_text_is_told_and_a_valid_file_passes_in_silence(read, caplog):
+    read(SAVED["case"].replace("True", "true"))
+    assert not caplog.messages
+    read(COMMAS)
+    (message,) = caplog.messages
+    assert 'site.toml: this is not valid TOML, so nearfix read line 2 as "wavelength_m = 0.003", line 4' in message
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

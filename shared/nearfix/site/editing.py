@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import tomllib
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,10 +14,10 @@ from tomlkit.exceptions import TOMLKitError
 from nearfix.errors import InputError
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.description import describe_site
-from nearfix.site.file import dump_site, load_site, side_files, site_text, toml_item, write_site_text
+from nearfix.site.file import dump_site, side_files, site_text, toml_item, write_site_text
 from nearfix.site.model import Site
 from nearfix.site.reading import read_site
-from nearfix.site.repairs import mended, normal_key, parse_toml
+from nearfix.site.repairs import normal_key, valid_toml
 from nearfix.site.schemas import FILE_KEYS, group_of
 from nearfix.site.tables import Entries
 from nearfix.site.writing import document, frequency_of
@@ -25,7 +26,13 @@ from nearfix.site.writing import document, frequency_of
 def edit_site(source: str | os.PathLike[str], site: Site, path: str | os.PathLike[str]) -> list[Path]:
     """Write `site` to `path` as an edit of the site file `source`. Returns the files written beside it."""
     source, path = Path(source), Path(path)
-    text, old, beside = mended(site_text(source)), load_site(source), side_files(site)
+    text = site_text(source)
+    try:
+        text = valid_toml(text)
+        old = read_site(tomllib.loads(text), source.parent)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    beside = side_files(site)
     moved = source.parent.resolve() != path.parent.resolve()
     with tempfile.TemporaryDirectory(prefix="nearfix-") as name:
         for edited in _edits(text, old, site, moved):
@@ -119,7 +126,7 @@ def _child(table: Any, name: str) -> Any:
 def _gives(text: str, site: Site, beside: dict[str, bytes], home: Path | None, scratch: Path) -> bool:
     """Whether the text reads back as the site, with the new files in `scratch` and the user's own in `home`."""
     try:
-        tables = parse_toml(text)
+        tables = tomllib.loads(text)
         for station in _child(tables, "stations"):
             for table in (station, _child(station, "calibration") if "calibration" in _spellings(station) else {}):
                 for key in (spelling for name, spelling in _spellings(table).items() if name in FILE_KEYS):
@@ -128,7 +135,7 @@ def _gives(text: str, site: Site, beside: dict[str, bytes], home: Path | None, s
                     elif home:
                         table[key] = str(home.resolve() / table[key].strip())
         found = read_site(tables, scratch)
-    except InputError:
+    except (InputError, tomllib.TOMLDecodeError):
         return False
     links = [[(station.id, station.url) for station in own.stations] + [own.fusion_url] for own in (found, site)]
     return describe_site(found) == describe_site(site) and links[0] == links[1]

@@ -1,6 +1,8 @@
 """Reading and writing site files."""
 
+import logging
 import os
+import tomllib
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
@@ -11,7 +13,7 @@ import tomlkit
 from nearfix.errors import InputError
 from nearfix.site.model import Site
 from nearfix.site.reading import read_site
-from nearfix.site.repairs import parse_toml
+from nearfix.site.repairs import describe_repairs, valid_toml
 from nearfix.site.side_files import station_files
 from nearfix.site.writing import document
 from nearfix.support.output import replacing
@@ -25,7 +27,10 @@ def load_site(path: str | os.PathLike[str]) -> Site:
     """Read a site file, and the files that it names. Raises InputError, naming the file and the key, if it is unfit."""
     text = site_text(path)
     try:
-        return read_site(parse_toml(text), Path(path).parent)
+        repaired = valid_toml(text)
+        if repaired != text:
+            logging.getLogger("nearfix").warning("%s: %s", path, describe_repairs(text, repaired))
+        return read_site(tomllib.loads(repaired), Path(path).parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

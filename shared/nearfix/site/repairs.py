@@ -1,15 +1,17 @@
 """All that a site file is forgiven: what editors, word processors and other locales do to its text and its values.
 
-Each repair is here because a release read such files. None applies to a file that is valid as it stands.
+Each repair is here because a release read such files. The text is repaired only if it is not valid TOML, and the
+user is then told. The values' other spellings have only one meaning, and pass in silence.
 """
 
 import re
 import tomllib
-from typing import Any
+from contextlib import suppress
 
 from nearfix.errors import InputError
-from nearfix.support.text import plain, printable, quoted
+from nearfix.support.text import listing, plain, printable, quoted
 
+_SHOWN_REPAIRS = 3
 _ASSIGNMENT = re.compile(r"""(\s*[\w."'-]+\s*=\s*)([^#"']*?)(\s*(?:#.*)?)""")
 _LIST_ROW = re.compile(r"(\s*)([\[\]\d\s,;.eE+-]*\d[\[\]\d\s,;.eE+-]*?)(\s*(?:#.*)?)")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?")
@@ -17,27 +19,28 @@ _PANEL = re.compile(r"\s*([0-9]{1,9})\s*[xX×]\s*([0-9]{1,9})\s*")
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
 
-def parse_toml(text: str) -> dict[str, Any]:
-    """Valid TOML is read as it stands; anything else gets one round of repairs that keeps the line numbers."""
+def valid_toml(text: str) -> str:
+    """The text if it is valid TOML, or else after one round of repairs that keeps the line numbers."""
+    with suppress(ValueError, RecursionError):
+        tomllib.loads(text)
+        return text
+    repaired = "\n".join(_repaired(plain(text).split("\n")))
     try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError):
-        lines = _repaired(plain(text).split("\n"))
-    try:
-        return tomllib.loads("\n".join(lines))
+        tomllib.loads(repaired)
     except RecursionError:
         raise InputError("this is not a site file: its brackets nest too deeply.") from None
     except ValueError as error:
         raise InputError(_explain(str(error), text.split("\n"))) from None
+    return repaired
 
 
-def mended(text: str) -> str:
-    """The valid TOML that `parse_toml` takes this text for."""
-    try:
-        tomllib.loads(text)
-    except ValueError:
-        return "\n".join(_repaired(plain(text).split("\n")))
-    return text
+def describe_repairs(text: str, repaired: str) -> str:
+    """What `valid_toml` made of the first few lines that it changed, for the user to check."""
+    lines = enumerate(zip(text.split("\n"), repaired.split("\n"), strict=True), 1)
+    changes = [f"line {number} as {quoted(new.strip())}" for number, (old, new) in lines if old != new]
+    if len(changes) > _SHOWN_REPAIRS:
+        changes[_SHOWN_REPAIRS:] = [f"{len(changes) - _SHOWN_REPAIRS} more likewise"]
+    return f"this is not valid TOML, so nearfix read {listing(changes)}. Check that this is what you meant."
 
 
 def normal_key(key: str) -> str:
@@ -90,7 +93,7 @@ def _title(line: str) -> str:
 
 
 def _repaired_value(value: str, decimal_commas: bool, in_list: bool) -> str:
-    """Mend a value, or a row of a list, that holds no quoted text."""
+    """Repair a value, or a row of a list, that holds no quoted text."""
     if value.lower() in ("true", "false"):
         return value.lower()
     if panel := _PANEL.fullmatch(value):
