@@ -3,7 +3,6 @@
 import io
 import itertools
 import os
-import re
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -14,7 +13,7 @@ from nearfix_cli.demonstration.run import RETENTION_SECONDS, WIDEBAND_RETENTION_
 from nearfix_cli.deploy import layout
 from nearfix_cli.deploy.files import File, SideFile, read_earlier, with_secrets
 from nearfix_cli.deploy.layout import FUSION, station_name
-from nearfix_cli.deploy.yaml_text import Anchored, Document, dump, literal
+from nearfix_cli.deploy.yaml_text import Document, dump, literal
 
 SIMULATOR = "simulator"
 CLIENT_TOKEN = "NEARFIX_CLIENT_TOKEN"
@@ -38,12 +37,11 @@ def project(
 
     def service(name: str, command: list[str], variables: dict[str, str]) -> Document:
         volumes = [f"./{source}:{layout.SITE_FOLDER}/{target}:ro,z" for target, source in sources.items()]
-        own_environment = {"<<": environment, **variables} if variables else environment
-        settings = {"<<": common, "command": command, "environment": own_environment, "volumes": volumes}
+        settings: Document = {"command": command, "environment": environment | variables, "volumes": volumes}
         if name in ports:
             volumes.append(f"{name}:{layout.DATA}")
             settings["ports"] = [f"127.0.0.1:{ports[name]}:{layout.PORT}"]
-        return settings
+        return settings | common
 
     variables = {"WHEN_READY": f"Open the live map at {map_url(site)}"}
     if tokens:
@@ -60,13 +58,12 @@ def project(
     if build is not None:
         # Fusion alone builds the image, or Compose 2 would build it once a service. The others must not try to pull
         # it first: Compose 2 heeds pull_policy, and Compose 1 only the order of dependencies.
-        common["pull_policy"] = "never"
         for name, settings in services.items():
+            settings["pull_policy"] = "never"
             settings |= {"build": _build(build, folder)} if name == FUSION else {"depends_on": [FUSION]}
 
     volumes: Document = {name: {} for name in ports}
-    text = dump({"x-service": common, "x-environment": environment, "services": services, "volumes": volumes})
-    text = re.sub(r"^(?=x-|services:|volumes:|  (station-.*|simulator):$)", "\n", text, flags=re.MULTILINE)
+    text = dump({"services": services, "volumes": volumes})
     files: list[File | SideFile] = [
         File(folder / "docker-compose.yml", "Put your own changes in docker-compose.override.yml.", text),
         File(folder / _INNER_SITE, "The site, with the containers' addresses.", site_text),
@@ -92,8 +89,8 @@ def map_url(site: Site) -> str:
     return f"http://127.0.0.1:{published_ports(site)[FUSION]}"
 
 
-def _common(image: str) -> Anchored:
-    settings = {
+def _common(image: str) -> Document:
+    return {
         "image": image,
         "init": True,
         "restart": "unless-stopped",
@@ -111,16 +108,15 @@ def _common(image: str) -> Anchored:
         },
         "logging": {"driver": "json-file", "options": {"max-size": "10m", "max-file": "3"}},
     }
-    return Anchored("service", settings)
 
 
-def _environment(site: Site, simulator: bool, tokens: bool) -> Anchored:
+def _environment(site: Site, simulator: bool, tokens: bool) -> Document:
     access = {CLIENT_TOKEN: _required(CLIENT_TOKEN)} if tokens else {"NEARFIX_ALLOW_UNAUTHENTICATED": "1"}
     # A demo that is left running must not fill the disk.
     seconds = WIDEBAND_RETENTION_SECONDS if any(s.subcarriers for s in site.stations) else RETENTION_SECONDS
     retention = {"NEARFIX_RETENTION_S": str(seconds)} if simulator else {}
     watchdog = {"RESTART_AFTER_CHECKS": "12"}  # see deploy/image/healthcheck.py
-    return Anchored("environment", layout.LISTEN | access | retention | watchdog)
+    return layout.LISTEN | access | retention | watchdog
 
 
 def _build(source: Path, folder: Path) -> Document:
