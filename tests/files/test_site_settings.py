@@ -22,7 +22,9 @@ position_m = [0, 1, 2]
 rotation_deg = 90
 antennas = [4, 4]
 """
-SITE_LINES = 'area_m = [[0, 0], [5, 6]]|environment = "open"|ok_error_m = 0.2|ok_ellipse_m = 0.1|epoch_period_s = 0.1'
+SITE_LINES = (
+    'area_m = [[0.0, 0.0], [5.0, 6.0]]|environment = "open"|ok_error_m = 0.2|ok_ellipse_m = 0.1|epoch_period_s = 0.1'
+)
 STATION_LINES = (
     'url = "http://127.0.0.1:1"|subcarrier_order = "descending"|ignored_subcarriers = [[0, 2], 5]|'
     "inverted_subcarriers = [1]|timing_sigma_s = 1e-09|squint = false|plane_wave = true|phase_sign = 1|"

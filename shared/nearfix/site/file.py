@@ -78,13 +78,15 @@ def dump_site(site: Site) -> str:
 
 
 def toml_item(value: Any) -> Any:
-    """The value for tomlkit to write: a long list with a line for each entry, and 28e9 as a radio engineer types it."""
+    """The value for tomlkit: a large matrix with a line for each row, and 28e9 as a radio engineer types it."""
     if isinstance(value, dict):
         return {key: toml_item(item) for key, item in value.items()}
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return [toml_item(table) for table in value]
-    if isinstance(value, list) and len(str(value)) > _LONGEST_LINE:
-        return tomlkit.item(value).multiline(True)
+    if isinstance(value, list) and len(str(value)) > _LONGEST_LINE and isinstance(value[0], list):
+        rows = tomlkit.array()
+        rows.extend(value)
+        return rows.multiline(True)
     if isinstance(value, float) and value >= 1e4 and value % 100 == 0:
         power = Decimal(value).adjusted() // 3 * 3
         return tomlkit.value(f"{Decimal(repr(value)).scaleb(-power).normalize():f}e{power}")
