@@ -14,7 +14,8 @@ import pytest
 from nearfix import Locator, open_recording
 from nearfix.site.file import save_site
 from nearfix_cli.commands.simulate import SceneName, simulate
-from nearfix_simulator.sites import PRESETS, paper_site
+from nearfix_simulator.scenes import Impaired
+from nearfix_simulator.sites import PRESETS, paper_site, studio_room
 from tests.cli.support import command
 from tests.support.demo import are_free, directions, running_demo
 from tests.support.forking import run_nearfix
@@ -47,6 +48,19 @@ def test_a_walk_has_times_that_match_its_pace_and_loses_its_direct_paths_when_to
     assert (power < 0.25 * power.max()).tolist() == ([False] * 4 + [True] * 4) * 2
 
 
+def test_recordings_with_other_seeds_share_the_hardware_and_the_scatterers(tmp_path):
+    site = PRESETS["studio"].site()
+    save_site(site, tmp_path / "site.toml")
+    scene = Impaired(studio_room(), imperfection_db=-9, diffuse_db=-6, hardware_seed=3)
+    options = ["--scene", "studio", "--imperfection", -9, "--diffuse", -6, "--hardware-seed", 3, "--snr-db", 100]
+    for seed in (1, 2):
+        run_nearfix("simulate", "site.toml", *options, "--seed", seed, "--epochs", 1, "--out", "a.npz", cwd=tmp_path)
+        with np.load(tmp_path / "a.npz") as walk:
+            expected = scene.uplinks(site, walk["positions"], np.random.default_rng(0)).channels
+            np.testing.assert_allclose(abs(walk["samples"]), abs(expected), rtol=1e-3)
+        (tmp_path / "a.npz").unlink()
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -58,6 +72,8 @@ def test_a_walk_has_times_that_match_its_pace_and_loses_its_direct_paths_when_to
         (["--out", "a.npz", "--snr-db", "nan"], "--snr-db"),
         (["--out", "a.npz", "--blockage-every", "1"], "from 2 to"),
         (["--out", "a.npz", "--blockage-every", "5", "--scatter"], "needs a walk"),
+        (["--out", "a.npz", "--imperfection", "12"], "-20 to -7 dB"),
+        (["--serve", "--diffuse", "nan"], "diffuse scatter is nan dB"),
         (["--serve", "--epochs", 3], "go with --out"),
     ],
 )
@@ -88,8 +104,11 @@ def is_running(pid):
 
 
 def test_the_demo_says_where_to_look_and_ctrl_c_stops_it_all(tmp_path):
-    with demo(tmp_path, "--scene", "studio") as (process, port):
+    with demo(tmp_path, "--scene", "studio", "--imperfection", "-25", "--diffuse", "-20") as (process, port):
         output = directions(process)
+        if sys.platform == "linux":
+            commands = "".join(Path(f"/proc/{pid}/cmdline").read_text() for pid in children(process))
+            assert "--imperfection=-25.0\0--diffuse=-20.0" in commands
         assert f"http://127.0.0.1:{port}/\n" in output
         with httpx.Client(trust_env=False, timeout=PATIENCE) as http:
             assert http.get(re.search(r"curl '(.*)'", output)[1]).json()["fixes"][0]["user"] == "ue1"
@@ -120,6 +139,12 @@ def test_the_demo_names_the_port_that_is_taken():
     assert done.returncode == 1
     assert f"cannot have {port}" in done.stderr
     assert "--port" in done.stderr
+
+
+def test_the_demo_refuses_a_strength_before_it_starts_anything(tmp_path):
+    with demo(tmp_path, "--imperfection", "10") as (process, _):
+        assert "imperfection is 10 dB" in process.stdout.readline()
+        assert process.wait(PATIENCE) == 1
 
 
 def test_the_demo_names_a_data_folder_that_it_cannot_make(tmp_path):

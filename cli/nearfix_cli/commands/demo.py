@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from nearfix_cli.impairment_options import Diffuse, HardwareSeed, Imperfection
+
 
 class DemoScene(StrEnum):
     open = "open"
@@ -31,8 +33,14 @@ def demo(
             metavar="DIR", help="Keep the site file, databases and logs here.", show_default="a temporary folder"
         ),
     ] = None,
+    imperfection: Imperfection = None,
+    diffuse: Diffuse = None,
+    hardware_seed: HardwareSeed = 0,
 ) -> None:
     """Run the stations, fusion and the simulator on this machine, with the live map. Ctrl-C stops them all."""
     from nearfix_cli.demonstration.run import run_demo
+    from nearfix_simulator.scenes.impaired import check_strengths
 
-    run_demo(scene.value, port, data)
+    check_strengths(imperfection, diffuse)  # now, and not once the stations have started
+    options = {"--imperfection": imperfection, "--diffuse": diffuse, "--hardware-seed": hardware_seed}
+    run_demo(scene.value, port, data, [f"{name}={value}" for name, value in options.items() if value is not None])

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from nearfix.errors import InputError
+from nearfix_cli.impairment_options import Diffuse, HardwareSeed, Imperfection
 
 EPOCHS, USERS = 200, 2
 
@@ -52,6 +53,9 @@ def simulate(
     allow_unauthenticated: Annotated[
         bool, typer.Option("--allow-unauthenticated", help="With --serve: listen beyond loopback without tokens.")
     ] = False,
+    imperfection: Imperfection = None,
+    diffuse: Diffuse = None,
+    hardware_seed: HardwareSeed = 0,
 ) -> None:
     """Simulate users at a site: write a recording with its truth, or feed running stations."""
     if serve == (out is not None):
@@ -74,11 +78,13 @@ def simulate(
         raise InputError(f"--out is {out}, but recordings are written as .npz. Give it that ending.")
 
     from nearfix.site.file import load_site
+    from nearfix_simulator.scenes import Impaired
     from nearfix_simulator.sites import named_scene
 
     site = load_site(site_file)
     blocked = [site.station(station_id).id for station_id in block or ()]
-    surroundings = named_scene(scene.value, site, seed, still=serve)
+    ideal = named_scene(scene.value, site, seed, still=serve)
+    surroundings = Impaired(ideal, imperfection_db=imperfection, diffuse_db=diffuse, hardware_seed=hardware_seed)
     if scene is not SceneName.open and site.environment == "open":
         from nearfix_cli.terminal import remark
 

@@ -25,14 +25,15 @@ _RESTART_AFTER_SECONDS = 3
 _POLL_SECONDS = 0.1
 
 
-def run_demo(scene: str, port: int, data: Path | None) -> None:
+def run_demo(scene: str, port: int, data: Path | None, simulator_options: Sequence[str] = ()) -> None:
     preset = next(preset for preset in PRESETS.values() if preset.scene == scene)
     site = on_loopback(preset.site(), port)
     _require_free(range(port, port + len(site.stations) + 2))
     with ExitStack() as stack:
         stop = stack.enter_context(stop_requests())
         folder = (data or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nearfix-demo-")))).absolute()
-        fusion, first, *others, simulator = services = _services(site, preset, port, folder / scene)
+        services = _services(site, preset, port, folder / scene, simulator_options)
+        fusion, first, *others, simulator = services
         stack.enter_context(stopping(services))
         http = stack.enter_context(httpx.Client(timeout=1, trust_env=False))
         print(f"Starting fusion, {counted(len(site.stations), 'station')} and the simulator.", flush=True)
@@ -59,7 +60,7 @@ def _require_free(ports: range) -> None:
             ) from error
 
 
-def _services(site: Site, preset: Preset, port: int, folder: Path) -> list[Service]:
+def _services(site: Site, preset: Preset, port: int, folder: Path, simulator_options: Sequence[str]) -> list[Service]:
     """Fusion, the stations and the simulator, in that order."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -70,7 +71,7 @@ def _services(site: Site, preset: Preset, port: int, folder: Path) -> list[Servi
     save_site(site, site_file)
     simulator_port = port + len(site.stations) + 1
     world = ["--scene", preset.scene, "--users", preset.users, "--rate", preset.rate]
-    world += ["--blockage-every", BLOCKAGE_EVERY_SECONDS]
+    world += ["--blockage-every", BLOCKAGE_EVERY_SECONDS, *simulator_options]
     commands: dict[str, list[object]] = {
         "fusion": ["fusion", site_file, "--data", folder / "fusion", "--simulator", _url(simulator_port)],
         **{s.id: ["station", site_file, s.id, "--data", folder / s.id] for s in site.stations},
