@@ -29,12 +29,12 @@ MEASUREMENT = np.dtype(
         ("covariance", "<f8", (COORDINATES, COORDINATES)),
         ("period", "<f8", (COORDINATES,)),  # the step between aliases; inf if there are none
         ("gain", "<c16"),  # in the units of the samples
-        ("weight", "<f8"),  # of a place: the probability that the user is there
+        ("weight", "<f8"),  # of a place, the probability that the user is there; of a path, its `Path.misfit`
     ]
 )
 """Little-endian and unpadded. Its bytes are stored and sent, so a change needs new versions of those formats."""
-_SCALARS = struct.Struct("<hhi4d160x2d8x")
-"""A record's kind, side, mask, mean and gain: several times quicker than NumPy's own unpacking."""
+_SCALARS = struct.Struct("<hhi4d160x3d")
+"""A record's kind, side, mask, mean, gain and weight: several times quicker than NumPy's own unpacking."""
 
 Measurements = NDArray[np.void]
 """A vector of MEASUREMENT records."""
@@ -90,18 +90,19 @@ def to_records(items: Sequence[Path | Place | Prior], periods: FloatArray = NO_A
         else:
             mask = observed_mask(item.observed)
             covariance[_block(mask)] = item.wavefront_covariance
-            gain, behind = (item.gain, item.behind) if isinstance(item, Path) else (0, False)
-            records[i] = PATH, behind, mask, item.coordinates, covariance, periods, gain, 0
+            gain, behind, misfit = (item.gain, item.behind, item.misfit) if isinstance(item, Path) else (0, False, 0)
+            records[i] = PATH, behind, mask, item.coordinates, covariance, periods, gain, misfit
     return records
 
 
 def to_paths(records: Measurements) -> tuple[Path, ...]:
     """The paths among the records."""
     paths, covariances = [], records["covariance"].copy()
-    for i, (kind, behind, mask, u, q, v, delay, re, im) in enumerate(_SCALARS.iter_unpack(records.tobytes())):
+    for i, (kind, behind, mask, u, q, v, delay, re, im, misfit) in enumerate(_SCALARS.iter_unpack(records.tobytes())):
         if kind == PATH:
             up_cosine, delay = v if mask >> UP_COSINE & 1 else None, delay if mask >> DELAY & 1 else None
-            paths.append(Path(u, q, complex(re, im), covariances[i, *_block(mask)], up_cosine, delay, behind != 0))
+            covariance = covariances[i, *_block(mask)]
+            paths.append(Path(u, q, complex(re, im), covariance, up_cosine, delay, behind != 0, misfit))
     return tuple(paths)
 
 

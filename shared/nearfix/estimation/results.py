@@ -35,6 +35,9 @@ class Path:
     """In seconds on the station's clock, within half a period of zero. None on one subcarrier."""
     behind: bool = False
     """Whether the source is behind the array. Only an array with depth can tell."""
+    misfit: float = 0.0
+    """The power at its delay that no ideal array would give, as a share of all there. It is zero unless the array was
+    found, or is stated, to be imperfect. The covariance then includes a bias, which averaging does not remove."""
 
     @property
     def observed(self) -> tuple[int, ...]:

@@ -133,6 +133,15 @@ class StationSettings:
     """Antennas to ignore."""
     measures: Measures | None = setting("measures", choice(Measures), since=3, default=None)
     """Whether it estimates its channel's paths, or the user's position directly. None: its geometry decides."""
+    direction_sigma: float | None = setting(
+        "direction_sigma_deg",
+        in_degrees(standard_deviation(90, "degrees")),
+        since=3,
+        default=None,
+        shared=True,
+    )
+    """Standard deviation of the bias in a strong direct path's direction, near broadside; so also of its cosines.
+    Zero states that the array is ideal. None leaves it to each snapshot's misfit."""
 
 
 @dataclass(frozen=True)
