@@ -45,7 +45,7 @@ def read(tmp_path):
 
 
 def test_every_field_is_read_written_and_edited(read, tmp_path):
-    site = read(FULL + '\nmeasures = "paths"')
+    site = read(FULL + '\nmeasures = "paths"\ndirection_sigma_deg = 2.0')
     for holder, schema in ((site, schemas.SITE), (site.stations[0], schemas.STATION)):
         assert [name for name, declared in schema.fields.items() if getattr(holder, name) == declared.default] == []
     assert set(f"{SITE_LINES}|{STATION_LINES}".split("|")) <= set(dump_site(site).splitlines())
