@@ -7,8 +7,8 @@ from nearfix.baselines import FarFieldSwomp, NearFieldNomp, OracleLeastSquares, 
 from nearfix.errors import InputError
 from nearfix.model.arrays import LinearArray, PlanarArray
 from nearfix.model.radio import Radio
-from nearfix.paper.baselines.observation import Observation
-from nearfix.paper.baselines.psigw import Fit
+from nearfix.paper.baselines.psigw import AtomFit
+from nearfix.paper.observation import Observation
 from nearfix_simulator.experiments import music
 from nearfix_simulator.experiments.channels import ARRAY, draw_channel
 from nearfix_simulator.experiments.results import decibels, nmse
@@ -53,11 +53,11 @@ def test_sigw_gradient_matches_finite_differences():
     y = np.random.default_rng(2).normal(size=(24, 16)).view(complex)
     observation = Observation.of(SMALL, Radio(SMALL, BAND, COMBINER), y, None, None)
     wavefronts = np.array([[0.3, 1.0], [-0.6, 0.2], [0.33, 4.0]])
-    fit = Fit.of(observation, wavefronts)
+    fit = AtomFit.of(observation, wavefronts)
     for atom, axis in np.ndindex(3, 2):
         step = np.zeros((3, 2))
         step[atom, axis] = 1e-6
-        ahead, behind = (np.linalg.norm(Fit.of(observation, wavefronts + s).residual) ** 2 for s in (step, -step))
+        ahead, behind = (np.linalg.norm(AtomFit.of(observation, wavefronts + s).residual) ** 2 for s in (step, -step))
         assert fit.gradient(fit.slopes(axis))[atom] == pytest.approx((ahead - behind) / 2e-6, rel=1e-4)
 
 

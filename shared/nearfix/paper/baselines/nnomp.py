@@ -6,7 +6,7 @@ import numpy as np
 
 from nearfix.model.arrays import LinearArray
 from nearfix.model.radio import Radio
-from nearfix.paper.baselines.observation import least_squares
+from nearfix.paper.observation import least_squares
 from nearfix.paper.vnnce import PublishedEstimator
 from nearfix.paper.vnnce.newton import Wave
 from nearfix.types import ComplexArray

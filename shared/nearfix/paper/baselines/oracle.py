@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from nearfix.estimation.results import ChannelEstimate
 from nearfix.model.arrays import LinearArray
-from nearfix.paper.baselines.observation import Observation, line_radio
+from nearfix.paper.observation import Observation, line_radio
 
 
 class OracleLeastSquares:

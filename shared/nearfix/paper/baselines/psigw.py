@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from nearfix.estimation.results import ChannelEstimate
 from nearfix.model.arrays import LinearArray
-from nearfix.paper.baselines.observation import Observation, combined, least_squares, line_radio, total_energy
 from nearfix.paper.baselines.pursuit import Pursuit
+from nearfix.paper.observation import Observation, combined, energy, least_squares, line_radio
 from nearfix.types import ComplexArray, FloatArray
 
 ITERATIONS = 20
@@ -17,7 +17,7 @@ _HALVINGS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class AtomFit:
     """Atoms at `wavefronts`, rows of (cos θ, 1/r), with the gains (subcarriers, atoms) that fit the samples best."""
 
     observation: Observation
@@ -28,7 +28,7 @@ class Fit:
     residual: ComplexArray
 
     @classmethod
-    def of(cls, observation: Observation, wavefronts: FloatArray) -> "Fit":
+    def of(cls, observation: Observation, wavefronts: FloatArray) -> "AtomFit":
         responses = observation.array.response(*wavefronts.T)
         gains, residual = least_squares(observation.y, combined(observation.radio, responses))
         return cls(observation, wavefronts, responses, gains, residual)
@@ -59,27 +59,27 @@ class PolarSigw:
         self, samples: ArrayLike, *, paths: int | None = None, noise_variance: float | None = None
     ) -> ChannelEstimate:
         observation = Observation.of(self.array, self._radio, samples, paths, noise_variance)
-        fit = Fit.of(observation, self._pursue(observation))
+        fit = AtomFit.of(observation, self._pursue(observation))
         for _ in range(ITERATIONS):
             for axis in (0, 1):
                 fit = self._line_search(fit, axis)
         return observation.estimate(fit.wavefronts)
 
-    def _line_search(self, fit: Fit, axis: int) -> Fit:
+    def _line_search(self, fit: AtomFit, axis: int) -> AtomFit:
         """Armijo backtracking, from just short of the best step of a linear model: the full one zigzags."""
         slopes = fit.slopes(axis)
         gradient = fit.gradient(slopes)
         change = (fit.gains * gradient) @ slopes
-        curvature = 2 * total_energy(least_squares(change, combined(self._radio, fit.responses))[1])
+        curvature = 2 * energy(least_squares(change, combined(self._radio, fit.responses))[1])
         if curvature == 0:
             return fit
         step = 0.9 * (gradient @ gradient) / curvature
         for _ in range(_HALVINGS):
             moved = fit.wavefronts.copy()
             moved[:, axis] -= step * gradient
-            trial = Fit.of(fit.observation, np.clip(moved, [-1, 0], [1, np.inf]))
+            trial = AtomFit.of(fit.observation, np.clip(moved, [-1, 0], [1, np.inf]))
             promised = gradient @ (fit.wavefronts - trial.wavefronts)[:, axis]
-            if total_energy(trial.residual) <= total_energy(fit.residual) - _ARMIJO * promised:
+            if energy(trial.residual) <= energy(fit.residual) - _ARMIJO * promised:
                 return trial
             step /= 2
         return fit

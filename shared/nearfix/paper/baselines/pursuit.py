@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from nearfix.estimation.results import ChannelEstimate
 from nearfix.model.arrays import NEAREST_APERTURES, LinearArray
 from nearfix.model.radio import Radio
-from nearfix.paper.baselines.observation import Observation, combined, line_radio, total_energy
+from nearfix.paper.observation import Observation, combined, energy, line_radio
 from nearfix.paper.vnnce.codebook import require_memory
 from nearfix.types import ComplexArray, FloatArray
 
@@ -64,15 +64,15 @@ class Pursuit:
         most = min(ATOMS_PER_PATH * observation.most_paths, outputs) if noise_floor is None else outputs
         basis = np.empty((0, outputs), dtype=np.complex128)
         chosen: list[int] = []
-        while len(chosen) < most and total_energy(residual) > (noise_floor or 0) * residual.size:
+        while len(chosen) < most and energy(residual) > (noise_floor or 0) * residual.size:
             best = int(np.linalg.norm(responses @ residual.conj().T.astype(np.complex64), axis=1).argmax())
             whole = observation.atoms(wavefronts[[best]])[0]
             atom = whole - (basis @ whole.conj()).conj() @ basis
-            if total_energy(atom) <= 1e-12 * total_energy(whole):  # the codebook has nothing new
+            if energy(atom) <= 1e-12 * energy(whole):  # the codebook has nothing new
                 break
-            atom /= math.sqrt(total_energy(atom))
+            atom /= math.sqrt(energy(atom))
             shares = residual @ atom.conj()
-            if noise_floor is None and not observation.holds_path(residual, total_energy(shares), len(wavefronts)):
+            if noise_floor is None and not observation.holds_path(residual, energy(shares), len(wavefronts)):
                 break
             basis, residual = np.vstack([basis, atom]), residual - np.outer(shares, atom)
             chosen.append(best)

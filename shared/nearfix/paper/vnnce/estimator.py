@@ -10,8 +10,8 @@ from nearfix.errors import InputError
 from nearfix.estimation.results import ChannelEstimate, Place, Prior, superpose
 from nearfix.model.arrays import LinearArray
 from nearfix.model.radio import Radio
+from nearfix.paper.observation import Observation
 from nearfix.paper.vnnce.codebook import Codebook, near_field_codebook
-from nearfix.paper.vnnce.greedy import Measurement
 from nearfix.paper.vnnce.newton import PathModel, Wave
 from nearfix.types import ComplexArray
 
@@ -46,6 +46,7 @@ class PublishedEstimator:
         self.array = array
         self.single_rounds, self.cyclic_rounds = single_rounds, cyclic_rounds
         self.angle_step, self.distance_step = angle_step, distance_step
+        self._radio = Radio(array)
         self._model = PathModel(array, weights)
 
     @property
@@ -60,7 +61,7 @@ class PublishedEstimator:
         The paper takes the path count and the noise level as given. Without the count, paths are added, eight at
         most, while the next one passes a test with about 1% false alarms. Without the level, the residual gives it.
         """
-        return self._run(Measurement.of(self.array, samples, paths, noise_variance, self._model.weights), None)
+        return self._run(self._observe(samples, paths, noise_variance), None)
 
     def refine(self, samples: ArrayLike, estimate: ChannelEstimate, prior: Prior | Place) -> ChannelEstimate | None:
         """Rerun Algorithm 2 for as many paths as `estimate` has, with one of them fixed at the prior.
@@ -70,15 +71,18 @@ class PublishedEstimator:
         """
         if not estimate.paths or isinstance(prior, Place):
             return None
-        measurement = Measurement.of(self.array, samples, len(estimate.paths), None, self._model.weights)
-        return self._run(measurement, prior)
+        return self._run(self._observe(samples, len(estimate.paths), None), prior)
 
     def channel(self, estimate: ChannelEstimate) -> ComplexArray:
         """The sum of an estimate's paths at each antenna, times its weight, shape (antennas,)."""
         return self._model.weights * superpose(Radio(self.array), estimate.paths)
 
-    def _run(self, measurement: Measurement, prior: Prior | None) -> ChannelEstimate:
-        model, residual = self._model, measurement.y
+    def _observe(self, samples: ArrayLike, paths: int | None, noise_variance: float | None) -> Observation:
+        return Observation.of(self.array, self._radio, samples, paths, noise_variance, self._model.weights)
+
+    def _run(self, observation: Observation, prior: Prior | None) -> ChannelEstimate:
+        model = self._model
+        residual = observation.y[0]
         waves: list[Wave] = []
         if prior is not None:
             distance = 1 / max(prior.inverse_range, 1e-6 / self.array.rayleigh_distance)
@@ -86,19 +90,21 @@ class PublishedEstimator:
             residual = residual - waves[0].samples
         fixed = len(waves)
 
-        while len(waves) < measurement.most_paths:
+        while len(waves) < observation.most_paths:
             coarse = model.fit(residual, *self.codebook.best(model.weights * residual))
             wave = model.descend(residual, coarse, self.single_rounds)
-            if not measurement.holds_path(residual, wave.cost, len(self.codebook)):
+            if not observation.holds_path(residual, wave.cost, len(self.codebook)):
                 break
             waves.append(wave)
             residual = self._cycle(residual - wave.samples, waves, fixed)
 
-        noise = measurement.noise(residual, len(waves))
+        noise = observation.noise(residual, len(waves))
         paths = [model.soften(residual + wave.samples, wave, noise) for wave in waves]
         if prior is not None:
             paths[0] = replace(paths[0], wavefront_covariance=prior.wavefront_covariance)
-        return measurement.result(paths, noise)
+        paths = [replace(path, gain=path.gain * observation.scale) for path in paths]
+        paths.sort(key=lambda path: -abs(path.gain))
+        return observation.result(model.weights * superpose(self._radio, paths), paths, noise)
 
     def _cycle(self, residual: ComplexArray, waves: list[Wave], fixed: int) -> ComplexArray:
         """Cyclic refinement, in place: each path against what the others leave. Returns the new residual.

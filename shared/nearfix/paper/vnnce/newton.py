@@ -13,6 +13,7 @@ from nearfix.estimation.results import Path
 from nearfix.model.arrays import LinearArray
 from nearfix.model.fisher import coordinate_bounds
 from nearfix.model.radio import Radio
+from nearfix.paper.observation import energy
 from nearfix.types import ComplexArray, FloatArray
 
 
@@ -33,10 +34,6 @@ class Wave:
     def cost(self) -> float:
         """G_y(θ, r) = |bᴴy|² / ‖b‖²: the energy that the path takes out of the measurement it was fitted to."""
         return abs(self.gain) ** 2 * energy(self.steering)
-
-
-def energy(samples: ComplexArray) -> float:
-    return float(np.vdot(samples, samples).real)
 
 
 def antenna_ranges(array: LinearArray, angle: float | FloatArray, distance: float | FloatArray) -> FloatArray:
