@@ -94,6 +94,7 @@ def test_a_compact_array_of_antennas_at_any_positions():
     actual = with_random_gains(site, rng)
     fitted = calibrate(nudged(site, rng, 0.05, 1), *record(actual, rng, 32, scene, snr_db=30)).site
     assert max(map(gain_error, actual.stations, fitted.stations)) < 0.01
+    assert {station.measures for station in fitted.stations} == {"paths"}
     assert_nearly_as_good(actual, fitted, rng, scene, 2)
 
 

@@ -1,8 +1,12 @@
-"""A first guess at the gains, delays and pose of a station that measures paths, from nothing.
+"""A first estimate of the gains, delays and pose of a station that measures paths, with no starting gains.
 
-Divide each epoch's samples by the response to its known position. With the right pose, every epoch then shows the
-same vector of gains. With a wrong one, each shows the gains times a phase ramp of its own. An FFT of the product
-of two epochs, in which the gains cancel, finds the difference of their ramps, and the ramps give the pose.
+Divide epoch n's samples by the direct path's response to its known position. With a small error in the pose, these
+equalised samples are r[n, m] ≈ α_n·g_m·exp(j·k·x_m·δ_n), where x_m is the antenna's place and δ_n is the error in
+the epoch's direction cosines: a phase ramp across the array. The estimate maximises
+
+    Σ_n w_n·|Σ_m conj(g_m)·r[n, m]·exp(−j·k·x_m·δ_n)|²   over the δ_n and over g with ‖g‖ = 1.
+
+For a given g, each δ_n is the peak of an FFT. One epoch stands in for g at first. The δ_n then give the pose.
 """
 
 from dataclasses import dataclass
@@ -11,16 +15,19 @@ import numpy as np
 from scipy import fft
 
 from nearfix.calibration.combined import gains_behind_combiner
-from nearfix.calibration.delays import narrowed
+from nearfix.calibration.delays import to_narrowband
 from nearfix.calibration.pose import PoseProblem, moved
-from nearfix.calibration.walk import Heard, in_view, spread
+from nearfix.calibration.walk import Observations, in_view, spread
 from nearfix.model.arrays import Array
 from nearfix.model.radio import Radio, grid_step
 from nearfix.site.model import Station
 from nearfix.types import ComplexArray, FloatArray
 
-_OVERSAMPLING = 4
-_REFERENCES = 10
+_OVERSAMPLING = 4  # of the FFT across the antennas
+_REFERENCES = 10  # epochs that are tried as the first stand-in for the gains
+_RAMP_ROUNDS = 3
+_POSE_ROUNDS = 2
+_COHERENCE_LIMITS = (1e-6, 0.999)  # which keep a ramp's variance finite and positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +53,8 @@ class _Ramps:
         self._sizes = np.array([fft.next_fast_len(_OVERSAMPLING * (last + 1)) for last in self._cells.max(axis=0)])
         self._periods = array.wavelength / steps
 
-    def undoing(self, ramps: FloatArray) -> ComplexArray:
+    def correction(self, ramps: FloatArray) -> ComplexArray:
+        """The factors that remove these ramps, shape (ramps, antennas)."""
         return np.asarray(np.exp(-1j * (ramps @ self.phases.T)))
 
     def strongest(self, products: ComplexArray) -> tuple[FloatArray, ComplexArray]:
@@ -56,75 +64,85 @@ class _Ramps:
         np.add.at(lattice, (rows[:, None], *self._cells.T), products.astype(np.complex64))
         spectrum = np.abs(fft.fftn(lattice, self._sizes.tolist(), axes=range(1, lattice.ndim)))
         top = np.column_stack(np.unravel_index(spectrum.reshape(len(rows), -1).argmax(axis=1), self._sizes))
-        vertex = top.astype(np.float64)
+        vertex = top.astype(np.float64)  # of a parabola through the peak and its two neighbours
         for axis, unit in enumerate(np.eye(len(self._sizes), dtype=np.int64)):
             left, middle, right = (spectrum[(rows, *((top + shift * unit) % self._sizes).T)] for shift in (-1, 0, 1))
             vertex[:, axis] += (right - left) / np.maximum(4 * middle - 2 * left - 2 * right, 1e-30)
         ramps = ((vertex / self._sizes + 0.5) % 1 - 0.5) * self._periods
-        return ramps, np.sum(products * self.undoing(ramps), axis=1)
+        return ramps, np.sum(products * self.correction(ramps), axis=1)
 
-    def against_best_epoch(self, residues: ComplexArray, shares: FloatArray) -> tuple[FloatArray, ComplexArray]:
+    def against_best_epoch(self, equalised: ComplexArray, epoch_weights: FloatArray) -> tuple[FloatArray, ComplexArray]:
         """Ramps relative to the epoch, of a few spread over the walk, that resembles the others most."""
-        trials = [self.strongest(residues * residues[epoch].conj()) for epoch in spread(len(residues), _REFERENCES)]
-        return max(trials, key=lambda trial: float(shares @ np.abs(trial[1]) ** 2))
+        trials = [self.strongest(equalised * equalised[epoch].conj()) for epoch in spread(len(equalised), _REFERENCES)]
+        return max(trials, key=lambda trial: float(epoch_weights @ np.abs(trial[1]) ** 2))
 
     def against_the_rest(
-        self, residues: ComplexArray, ramps: FloatArray, peaks: ComplexArray, shares: FloatArray
+        self, equalised: ComplexArray, ramps: FloatArray, peaks: ComplexArray, epoch_weights: FloatArray
     ) -> tuple[FloatArray, ComplexArray]:
         """Each epoch's ramp anew, relative to the gains that all other epochs suggest."""
-        votes = self.votes(residues, ramps, peaks, shares)
-        others = votes.sum(axis=0) - votes
+        estimates = self.gain_estimates(equalised, ramps, peaks, epoch_weights)
+        others = estimates.sum(axis=0) - estimates
         others /= np.maximum(np.linalg.norm(others, axis=1, keepdims=True), 1e-100)
-        return self.strongest(residues * others.conj())
+        return self.strongest(equalised * others.conj())
 
-    def votes(self, residues: ComplexArray, ramps: FloatArray, peaks: ComplexArray, shares: FloatArray) -> ComplexArray:
-        """Each epoch's view of the gains: level, weighted by its peak, and in phase with the others."""
-        level = residues * self.undoing(ramps) * (np.abs(peaks) * np.sqrt(shares))[:, None]
-        _, vectors = np.linalg.eigh(level @ level.conj().T)
-        return np.asarray(level * vectors[:, -1:].conj())
+    def gain_estimates(
+        self, equalised: ComplexArray, ramps: FloatArray, peaks: ComplexArray, epoch_weights: FloatArray
+    ) -> ComplexArray:
+        """Each epoch's estimate of the gains: without its ramp, weighted by its peak, and in phase with the others."""
+        flat = equalised * self.correction(ramps) * (np.abs(peaks) * np.sqrt(epoch_weights))[:, None]
+        _, vectors = np.linalg.eigh(flat @ flat.conj().T)
+        return np.asarray(flat * vectors[:, -1:].conj())
 
 
 def direct_response(radio: Radio, station: Station, positions: FloatArray) -> ComplexArray:
-    """What the antennas hear straight from each position, shape (positions, antennas, subcarriers or 1)."""
+    """What the antennas receive directly from each position, shape (positions, antennas, subcarriers or 1)."""
     response = radio.response(station.pose.direct_path(positions), station.pose.ahead(positions) < 0)
     return response.reshape(*response.shape[:2], -1)
 
 
-def align(problem: PoseProblem, heard: Heard) -> Alignment:
+def align(problem: PoseProblem, observed: Observations) -> Alignment:
     """Fit the gains, the delays and the pose to the direct paths alone, taking echoes for noise."""
-    station, radio = problem.declared, problem.declared.radio
-    seen, carrier = in_view(station, heard.positions), Radio(radio.array, plane_wave=radio.plane_wave)
-    coherence = np.zeros(len(seen))
-    if seen.sum() < problem.least_epochs:
+    station = problem.declared
+    radio = problem.declared.radio
+    visible = in_view(station, observed.positions)
+    carrier = Radio(radio.array, plane_wave=radio.plane_wave)
+    coherence = np.zeros(len(visible))
+    if visible.sum() < problem.least_epochs:
         return Alignment(station, np.ones(radio.array.antennas, dtype=np.complex128), None, coherence)
-    heard = heard.only(seen)
-    shares, direct = heard.shares, direct_response(carrier, station, heard.positions)[..., 0]
+    observed = observed.only(visible)
+    epoch_weights = observed.epoch_weights
+    direct = direct_response(carrier, station, observed.positions)[..., 0]
     if radio.combiner is not None:
-        gains, coherence[seen] = gains_behind_combiner(radio, heard, direct)
+        gains, coherence[visible] = gains_behind_combiner(radio, observed, direct)
         return Alignment(station, gains, None, coherence)
 
-    levels = np.sqrt(np.mean(np.abs(heard.samples) ** 2, axis=(0, 2)))
-    residues = heard.samples * direct_response(radio, station, heard.positions).conj()
-    residues /= np.where(levels > 0, levels, 1)[:, None]  # so that no loud antenna drowns the others
-    residues, delays = narrowed(radio.offsets, residues, shares)
-    residues /= np.maximum(np.linalg.norm(residues, axis=1, keepdims=True), 1e-100)
-    samples, search = residues * direct, _Ramps(radio.array)
+    levels = np.sqrt(np.mean(np.abs(observed.samples) ** 2, axis=(0, 2)))
+    equalised = observed.samples * direct_response(radio, station, observed.positions).conj()
+    equalised /= np.where(levels > 0, levels, 1)[:, None]  # so that no strong antenna outweighs the others
+    equalised, delays = to_narrowband(radio.offsets, equalised, epoch_weights)
+    equalised /= np.maximum(np.linalg.norm(equalised, axis=1, keepdims=True), 1e-100)
+    samples = equalised * direct
+    search = _Ramps(radio.array)
 
-    ramps, peaks = search.against_best_epoch(residues, shares)
-    for _ in range(3):
-        ramps, peaks = search.against_the_rest(residues, ramps, peaks, shares)
+    ramps, peaks = search.against_best_epoch(equalised, epoch_weights)
+    for _ in range(_RAMP_ROUNDS):
+        ramps, peaks = search.against_the_rest(equalised, ramps, peaks, epoch_weights)
     ramps = problem.wrapped(ramps - np.median(ramps, axis=0))
-    for _ in range(2):
-        strength = np.clip(np.abs(peaks) ** 2, 1e-6, 0.999)
-        variances = (1 / strength[:, None] - 1) / (2 * radio.array.antennas * search.phases.var(axis=0))
-        fit = problem.fit(station, heard.positions, ramps, variances, shares * strength / strength.max())
-        before, station = station.pose.direct_path(heard.positions), moved(station, fit.step)
-        explained = (station.pose.direct_path(heard.positions) - before)[:, problem.cosines] + problem.offsets(fit)
-        residues = samples * direct_response(carrier, station, heard.positions)[..., 0].conj()
+    for _ in range(_POSE_ROUNDS):
+        peak_power = np.clip(np.abs(peaks) ** 2, *_COHERENCE_LIMITS)
+        # The Cramér-Rao bound of a ramp, at the signal-to-noise ratio that its coherence implies.
+        variances = (1 / peak_power[:, None] - 1) / (2 * radio.array.antennas * search.phases.var(axis=0))
+        fit = problem.fit(station, observed.positions, ramps, variances, epoch_weights * peak_power / peak_power.max())
+        before = station.pose.direct_path(observed.positions)
+        station = moved(station, fit.step)
+        explained = (station.pose.direct_path(observed.positions) - before)[:, problem.cosines] + problem.offsets(fit)
+        equalised = samples * direct_response(carrier, station, observed.positions)[..., 0].conj()
         ramps, peaks = search.against_the_rest(
-            residues, problem.wrapped(ramps - explained), peaks * fit.inliers, shares
+            equalised, problem.wrapped(ramps - explained), peaks * fit.inliers, epoch_weights
         )
 
-    coherence[seen] = np.abs(peaks) ** 2 * np.all(np.abs(ramps) < problem.tolerance, axis=1)
-    gains = levels * search.votes(residues, ramps, peaks * (coherence[seen] > 0), shares).sum(axis=0)
+    coherence[visible] = np.abs(peaks) ** 2 * np.all(np.abs(ramps) < problem.tolerance, axis=1)
+    gains = levels * search.gain_estimates(equalised, ramps, peaks * (coherence[visible] > 0), epoch_weights).sum(
+        axis=0
+    )
     return Alignment(station, gains, delays, coherence)

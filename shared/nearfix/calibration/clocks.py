@@ -1,12 +1,17 @@
-"""The constant delay of each station that is on the site's clock, as from its cables."""
+"""The constant delay of each station that is on the site's clock, as from its cables.
+
+Station s measures the delay τ[s, n] = t_n + |p_n − c_s|/c + d_s on the direct path of an epoch sent at the time t_n.
+Its own delay d_s is the median over n of its estimate of t_n less that of the stations before it. The differences are
+known only modulo the band's period, so they are unwrapped about their circular mean first.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
-from nearfix.calibration.polish import sightings
 from nearfix.calibration.pose import PoseProblem
+from nearfix.calibration.refinement import direct_paths
 from nearfix.calibration.walk import Walk, spread
 from nearfix.estimation.places.area import measures_position
 from nearfix.estimation.places.band import Band
@@ -14,7 +19,7 @@ from nearfix.model.coordinates import DELAY
 from nearfix.site.conventions import model_delays, model_gains
 from nearfix.site.model import Calibration, Site, Station
 
-_EPOCHS = 48
+_EPOCHS = 48  # enough for one median
 
 
 def synchronised(site: Site, walk: Walk, calibrated: Collection[int]) -> Site:
@@ -30,26 +35,28 @@ def synchronised(site: Site, walk: Walk, calibrated: Collection[int]) -> Site:
     shifted = [i for i in timed if i in calibrated and site.stations[i].combiner is None]
     if len(timed) < 2 or not shifted:
         return site
-    walk, stations = walk.only(spread(len(walk.epochs), _EPOCHS)), list(site.stations)
+    walk = walk.only(spread(len(walk.epochs), _EPOCHS))
+    stations = list(site.stations)
     first = next((i for i in timed if i not in shifted), shifted[0])
     known = _sending_times(stations[first], walk, first)
     for i in (i for i in shifted if i != first):
-        station, own = stations[i], _sending_times(stations[i], walk, i)
+        station = stations[i]
+        own = _sending_times(station, walk, i)
         gaps = np.array([time - known[epoch] for epoch, time in own.items() if epoch in known])
         if len(gaps) and station.calibration is not None and station.calibration.delays is not None:
             band = Band(station.radio.offsets)
-            rough = np.angle(np.exp(2j * np.pi * gaps / band.period).sum()) * band.period / (2 * np.pi)
-            lag = rough + np.median(band.wrapped(gaps - rough))
-            stations[i] = replace(
-                station, calibration=replace(station.calibration, delays=station.calibration.delays + lag)
-            )
+            circular_mean = np.angle(np.exp(2j * np.pi * gaps / band.period).sum()) * band.period / (2 * np.pi)
+            lag = circular_mean + np.median(band.wrapped(gaps - circular_mean))
+            calibration = replace(station.calibration, delays=station.calibration.delays + lag)
+            stations[i] = replace(station, calibration=calibration)
             known = {epoch: time - lag for epoch, time in own.items()} | known
     return replace(site, stations=tuple(stations))
 
 
 def _sending_times(station: Station, walk: Walk, column: int) -> dict[int, float]:
     """For each epoch with a direct path, its delay less its time of flight."""
-    heard, calibration = walk.heard(station, column), Calibration(model_gains(station), delays=model_delays(station))
-    flights = station.pose.direct_path(heard.positions)[:, DELAY]
-    found = sightings(PoseProblem(station), station, calibration, heard)
-    return {int(heard.epochs[i]): (sighting.path.delay or 0.0) - flights[i] for i, sighting in found.items()}
+    observed = walk.observations(station, column)
+    calibration = Calibration(model_gains(station), delays=model_delays(station))
+    flights = station.pose.direct_path(observed.positions)[:, DELAY]
+    found = direct_paths(PoseProblem(station), station, calibration, observed)
+    return {int(observed.epochs[i]): (found_path.path.delay or 0.0) - flights[i] for i, found_path in found.items()}

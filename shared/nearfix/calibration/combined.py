@@ -1,14 +1,21 @@
-"""Gains behind a hybrid combiner W, where epoch n gives y_n = α_n·W·diag(a_n)·g and no antenna is seen alone."""
+"""Gains behind a hybrid combiner W, where epoch n gives y_n = α_n·W·diag(a_n)·g and no antenna is seen alone.
+
+With each y_n scaled to unit length, the gains maximise
+
+    Σ_n w_n·|y_nᴴ·W·diag(a_n)·g|² / Σ_n w_n·‖W·diag(a_n)·g‖²,
+
+which is a generalised eigenproblem.
+"""
 
 import numpy as np
 from scipy import linalg
 
-from nearfix.calibration.delays import narrowed
-from nearfix.calibration.walk import Heard
+from nearfix.calibration.delays import to_narrowband
+from nearfix.calibration.walk import Observations
 from nearfix.model.radio import Radio
 from nearfix.types import ComplexArray, FloatArray
 
-_RIDGE = 1e-6
+_RIDGE = 1e-6  # relative to the mean of the diagonal
 
 
 def normal_matrix(combiner: ComplexArray, channels: ComplexArray) -> ComplexArray:
@@ -17,18 +24,18 @@ def normal_matrix(combiner: ComplexArray, channels: ComplexArray) -> ComplexArra
     return np.asarray(normal + _RIDGE * normal.diagonal().real.mean() * np.eye(len(normal)))
 
 
-def gains_behind_combiner(radio: Radio, heard: Heard, direct: ComplexArray) -> tuple[ComplexArray, FloatArray]:
-    """The gains under which the `direct` paths (epochs, antennas) best match the samples, and each epoch's match.
-
-    They maximise Σ|y_nᴴ·W·diag(a_n)·g|² / Σ‖W·diag(a_n)·g‖² for unit y_n, which is a generalised eigenproblem.
-    """
+def gains_behind_combiner(
+    radio: Radio, observed: Observations, direct: ComplexArray
+) -> tuple[ComplexArray, FloatArray]:
+    """The gains under which the `direct` paths (epochs, antennas) best match the samples, and each epoch's match."""
     assert radio.combiner is not None
-    samples = narrowed(radio.offsets, heard.samples, heard.shares, own_delays=False)[0]
+    samples = to_narrowband(radio.offsets, observed.samples, observed.epoch_weights, own_delays=False)[0]
     samples = samples / np.linalg.norm(samples, axis=1, keepdims=True)
-    weighted = direct * np.sqrt(heard.shares)[:, None]
-    views, last = (samples.conj() @ radio.combiner) * weighted, radio.array.antennas - 1
+    weighted = direct * np.sqrt(observed.epoch_weights)[:, None]
+    projections = (samples.conj() @ radio.combiner) * weighted
+    last = radio.array.antennas - 1
     _, vectors = linalg.eigh(
-        views.conj().T @ views, normal_matrix(radio.combiner, weighted), subset_by_index=[last, last]
+        projections.conj().T @ projections, normal_matrix(radio.combiner, weighted), subset_by_index=[last, last]
     )
     gains = vectors[:, 0] / np.sqrt(np.mean(np.abs(vectors) ** 2))
     predicted = (direct * gains) @ radio.combiner.T

@@ -1,14 +1,19 @@
-"""Whether the points of a walk can determine a station's calibration, and if not, why."""
+"""Whether the points of a walk can determine a station's calibration, and if not, why.
+
+Let J hold the derivatives of the measured cosines by the pose's terms, a row for each point of the walk, and let j be
+such a row at another place. The fit leaves an error there of √(j·(JᵀJ)⁻¹·jᵀ) times one measurement's: the leverage.
+It is large where the points lie at one bearing, on one line, or in a small part of the area.
+"""
 
 import itertools
 import math
 
 import numpy as np
 
-from nearfix.calibration.polish import StationFit
+from nearfix.calibration.neighbours import false_neighbours
 from nearfix.calibration.pose import PoseProblem, plausible
-from nearfix.calibration.seams import seams
-from nearfix.calibration.walk import Heard, in_view
+from nearfix.calibration.refinement import StationFit
+from nearfix.calibration.walk import Observations, in_view
 from nearfix.model.coordinates import COSINE
 from nearfix.site.model import Site, Station
 
@@ -19,36 +24,40 @@ MIN_DIRECT = 8
 MIN_KEPT = 3
 """Either of those, where no pose is fitted: two to agree on the gains, and one to try them on."""
 
-_MIN_SPREAD = 5.0  # degrees
-_MAX_LEVERAGE = 10.0
-_MAX_STRAYS = 0.2
+_MIN_SPREAD = 5.0  # degrees of bearing
+_MAX_LEVERAGE = 10.0  # its median over the area
+_MAX_INCOHERENT = 0.2  # share of the antennas
+_MIN_DIRECT_SHARE = 0.5  # of the visible points, unless those that fit do so closely
+_CLOSE_FIT = 1 / 20  # of the tolerance; misses that fall within it by chance have a median near a half
 
 
-def objection(site: Site, problem: PoseProblem, heard: Heard, fit: StationFit | None) -> str | None:
+def objection(site: Site, problem: PoseProblem, observed: Observations, fit: StationFit | None) -> str | None:
     """Why this fit cannot be trusted, as the rest of a sentence that starts with the station's name."""
     declared = problem.declared
-    seen = heard.only(in_view(declared, heard.positions))
-    if reason := _shortfall(site, problem, declared, seen):
+    visible = observed.only(in_view(declared, observed.positions))
+    if reason := _shortfall(site, problem, declared, visible):
         return reason
-    if broken := seams(declared, seen):
+    if pairs := false_neighbours(declared, visible):
         return (
             f"has antennas that the recording holds side by side, but whose phases do not move together, such as "
-            f"{min(broken[0])} and {max(broken[0])}. Check that the recording holds the antennas in the array's order "
+            f"{min(pairs[0])} and {max(pairs[0])}. Check that the recording holds the antennas in the array's order "
             "(not sorted as text, nor in swapped blocks), and that they share one oscillator."
         )
-    direct = heard.only(np.zeros(len(heard.points), dtype=bool) if fit is None else fit.used)
+    direct = observed.only(np.zeros(len(observed.points), dtype=bool) if fit is None else fit.used)
     # Of many wrong points a few fit by chance, but loosely.
-    sharp = fit is not None and fit.scatter < 1 / 20 and direct.point_count >= MIN_POINTS
-    if fit is None or not (sharp or direct.point_count >= max(_least(problem), 0.5 * seen.point_count)):
+    fits_closely = fit is not None and fit.scatter < _CLOSE_FIT and direct.point_count >= MIN_POINTS
+    if fit is None or not (
+        fits_closely or direct.point_count >= max(_least_points(problem), _MIN_DIRECT_SHARE * visible.point_count)
+    ):
         return (
-            f"finds a direct path where the position says at {direct.point_count} of {seen.point_count} points, too "
+            f"finds a direct path where the position says at {direct.point_count} of {visible.point_count} points, too "
             "few to trust. Check that the positions belong to these epochs and are in the site's frame, in metres; "
             f"that its pose is {'exact' if problem.keep_pose else 'roughly right'}; and that it sees the points above "
             "the noise."
         )
-    if fit.strays > _MAX_STRAYS * declared.array.antennas:
+    if fit.incoherent > _MAX_INCOHERENT * declared.array.antennas:
         return (
-            f"has {fit.strays} antennas that are as loud as the others but do not follow the direct path. Check "
+            f"has {fit.incoherent} antennas that are as strong as the others but do not follow the direct path. Check "
             "their order in the recording. If they are broken, list them in dead_antennas."
         )
     if not plausible(declared, fit.station):
@@ -60,32 +69,34 @@ def objection(site: Site, problem: PoseProblem, heard: Heard, fit: StationFit | 
     return _shortfall(site, problem, fit.station, direct)
 
 
-def _least(problem: PoseProblem) -> int:
+def _least_points(problem: PoseProblem) -> int:
     return MIN_KEPT if problem.keep_pose else MIN_DIRECT
 
 
-def _shortfall(site: Site, problem: PoseProblem, station: Station, heard: Heard) -> str | None:
+def _shortfall(site: Site, problem: PoseProblem, station: Station, observed: Observations) -> str | None:
     """What these points lack."""
-    needed, (outputs, *_) = _least(problem), station.radio.sample_shape
+    needed = _least_points(problem)
     if station.combiner is not None:
+        # Each point gives one equation an output, less one for its own factor. Ask for two for each gain.
+        outputs = station.radio.sample_shape[0]
         needed = max(needed, math.ceil(2 * station.array.antennas / (outputs - 1)))
-    if heard.point_count < needed:
+    if observed.point_count < needed:
         return (
-            f"has a usable direct path at {heard.point_count} points, but needs {needed}. "
+            f"has a usable direct path at {observed.point_count} points, but needs {needed}. "
             "Add points that it can see, in front of its array."
         )
     if problem.keep_pose:
         return None
-    heard = heard.only(np.unique(heard.points, return_index=True)[1])
-    bearings = np.sort(np.degrees(np.arccos(station.pose.direct_path(heard.positions)[:, COSINE].clip(-1, 1))))
+    observed = observed.only(np.unique(observed.points, return_index=True)[1])
+    bearings = np.sort(np.degrees(np.arccos(station.pose.direct_path(observed.positions)[:, COSINE].clip(-1, 1))))
     spread = bearings[-2] - bearings[1]  # a lone point elsewhere could be wrong unnoticed
     if spread < _MIN_SPREAD:
         return (
             f"sees the points at nearly one bearing (within {spread:.1f}°), where a rotation looks like a phase ramp "
             "across the antennas. Add points far to the left and right as seen from it."
         )
-    if (leverage := _leverage(site, problem, station, heard)) > _MAX_LEVERAGE:
-        heights = " and high and low" * (site.dimensions == 3)
+    if (leverage := _leverage(site, problem, station, observed)) > _MAX_LEVERAGE:
+        heights = " and high and low" if site.dimensions == 3 else ""
         return (
             f"sees the points along one line or in too small a part of area_m: elsewhere its bearings would be "
             f"{leverage:.0f} times worse than it can measure. Spread the points over the area, near and far{heights}, "
@@ -94,18 +105,18 @@ def _shortfall(site: Site, problem: PoseProblem, station: Station, heard: Heard)
     return None
 
 
-def _leverage(site: Site, problem: PoseProblem, station: Station, heard: Heard) -> float:
+def _leverage(site: Site, problem: PoseProblem, station: Station, observed: Observations) -> float:
     """The error that the fit leaves in a cosine at a typical place of the area, in units of one measurement's error."""
     if site.area is None:
         return 0.0
     xs, ys = (np.linspace(low, high, 17)[1::2] for low, high in zip(*site.area, strict=True))
     zs = np.linspace(*site.height_range or (site.user_height,) * 2, 5)[1::2]
     places = np.array(list(itertools.product(xs, ys, zs)))
-    places, free = places[in_view(station, places)], problem.scales > 0
+    places = places[in_view(station, places)]
+    free = problem.scales > 0
     if not len(places):
         return 0.0
-    wanted, known = (
-        problem.sensitivities(station, p)[..., free].reshape(-1, free.sum()) for p in (places, heard.positions)
-    )
-    _, values, vectors = np.linalg.svd(known, full_matrices=False)
-    return math.sqrt(np.median(np.sum((wanted @ vectors.T / np.maximum(values, 1e-9)) ** 2, axis=1)))
+    in_area = problem.sensitivities(station, places)[..., free].reshape(-1, free.sum())
+    on_walk = problem.sensitivities(station, observed.positions)[..., free].reshape(-1, free.sum())
+    _, values, vectors = np.linalg.svd(on_walk, full_matrices=False)
+    return math.sqrt(np.median(np.sum((in_area @ vectors.T / np.maximum(values, 1e-9)) ** 2, axis=1)))

@@ -6,7 +6,9 @@ With the map, antenna m's samples at the surveyed points are Gaussian with the c
 
 C is the echoes' correlation. The few columns of B_m are the direct path times the terms of its gain. One
 eigendecomposition of C serves all antennas and all variances s, and Woodbury's identity does the rest. Every epoch
-has an unknown complex factor, so those factors and the variances are fitted in turn, by maximum likelihood.
+has an unknown complex factor, so those factors b and the variances are fitted in turn. With M antennas they minimise
+
+    Σ_m [(b∘y_m)ᴴ·K_m⁻¹·(b∘y_m) + ln det K_m] − 2·M·Σ_n ln|b_n|.
 """
 
 from dataclasses import dataclass, replace
@@ -16,20 +18,25 @@ from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
 from nearfix.calibration.combined import gains_behind_combiner
-from nearfix.calibration.delays import narrowed
-from nearfix.calibration.walk import Heard, number_points
+from nearfix.calibration.delays import to_narrowband
+from nearfix.calibration.walk import Observations, number_points
 from nearfix.estimation.places.field import direct_channel, echo_correlation, gain_basis, gain_correlation
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.echo_map import EchoMap, Trust
 from nearfix.site.model import Station
 from nearfix.types import ComplexArray, FloatArray
 
-_AS_IS = Trust(1.0, 1.0, 0.0)
+_FULL_TRUST = Trust(1.0, 1.0, 0.0)
 _GAIN_LENGTH = 1.0  # metres, unless the survey is too wide for _ANCHORS to cover at that length
 _ANCHORS = 32
-_VARIANCES = np.array([0.2, 0.4, 0.15])  # s_u, s_e and s_n: a start, and a prior that only a few points feel
+_VARIANCES = np.array([0.2, 0.4, 0.15])  # s_u, s_e and s_n: the start, and a prior that matters only with few points
 _ROUNDS = 3
-_QUIET = 0.03  # an antenna with under this share of the median amplitude is dead
+_DEAD = 0.03  # an antenna with under this share of the median amplitude is dead
+_SAME_ECHOES = 1 / 32  # wavelengths within which epochs are merged
+_ANCHOR_GAP = 0.7  # the furthest that a surveyed point may be from an anchor, in the gains' correlation lengths
+_LOG_VARIANCE_BOUNDS = (-9, 1)
+_FACTOR_ITERATIONS = 60
+_BLOCK = 16  # antennas that are handled at once, which bounds the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +52,11 @@ class Survey:
     @classmethod
     def of(cls, station: Station, samples: ComplexArray, positions: FloatArray) -> "Survey":
         """From `narrowband` epochs. Those at one position share their echoes, so they become one."""
-        spots = number_points(positions, station.array.wavelength / 32)
-        groups = [np.flatnonzero(spots == spot) for spot in range(spots.max() + 1)]
+        point_numbers = number_points(positions, station.array.wavelength * _SAME_ECHOES)
+        groups = [np.flatnonzero(point_numbers == number) for number in range(point_numbers.max() + 1)]
         merged = _unit_power(np.array([_common(samples[group]) for group in groups]))
         levels = np.sqrt(np.sum(np.abs(merged) ** 2, axis=0) / np.maximum(np.count_nonzero(merged, axis=0), 1))
-        live = levels > _QUIET * np.median(levels[levels > 0])
+        live = levels > _DEAD * np.median(levels[levels > 0])
         levels = np.where(live, levels, 1.0)
         centres = np.array([positions[group].mean(axis=0) for group in groups])
         return cls(station, _unit_power(merged * live / levels), centres, levels)
@@ -64,38 +71,46 @@ class Survey:
         return np.asarray(self.samples * np.exp(-1j * phases)[:, None])
 
 
-def narrowband(station: Station, heard: Heard) -> tuple[ComplexArray, FloatArray | None]:
+def narrowband(station: Station, observed: Observations) -> tuple[ComplexArray, FloatArray | None]:
     """Each epoch at its direct path's delay, shape (epochs, antennas), and the antennas' own delays, if any."""
     radio = station.radio
-    flights = radio.squint * cdist(heard.positions, station.antenna_positions) / SPEED_OF_LIGHT
-    return narrowed(
-        radio.offsets, heard.samples * np.exp(2j * np.pi * flights[..., None] * radio.offsets), heard.shares
+    flights = cdist(observed.positions, station.antenna_positions) / SPEED_OF_LIGHT
+    if not radio.squint:
+        flights = np.zeros_like(flights)
+    return to_narrowband(
+        radio.offsets,
+        observed.samples * np.exp(2j * np.pi * flights[..., None] * radio.offsets),
+        observed.epoch_weights,
     )
 
 
-def coherence(station: Station, heard: Heard) -> FloatArray:
+def coherence(station: Station, observed: Observations) -> FloatArray:
     """The share of each epoch's power that the direct path explains, with gains from the other epochs."""
-    direct = direct_channel(station.antenna_positions, station.array.wavelength, heard.positions)
+    direct = direct_channel(station.antenna_positions, station.array.wavelength, observed.positions)
     if station.combiner is not None:
-        return gains_behind_combiner(station.radio, heard, direct)[1]
-    samples = narrowband(station, heard)[0]
+        return gains_behind_combiner(station.radio, observed, direct)[1]
+    samples = narrowband(station, observed)[0]
     samples = _unit_power(samples / np.maximum(np.linalg.norm(samples, axis=0), 1e-100))
-    votes = samples * direct.conj()
-    votes *= np.exp(-1j * np.angle(_principal(votes)[0]))[:, None]
-    expected = _unit_power(direct * (votes.sum(axis=0) - votes))
+    gain_estimates = samples * direct.conj()
+    gain_estimates *= np.exp(-1j * np.angle(_principal(gain_estimates)[0]))[:, None]
+    expected = _unit_power(direct * (gain_estimates.sum(axis=0) - gain_estimates))
     return np.asarray(np.abs(np.mean(samples * expected.conj(), axis=1)) ** 2)
 
 
 def without_map(station: Station, levels: FloatArray) -> EchoMap:
     """A map of no points."""
-    nowhere, nothing = np.empty((0, 3)), np.empty((0, len(levels)), dtype=np.complex128)
+    no_points = np.empty((0, 3))
+    no_weights = np.empty((0, len(levels)), dtype=np.complex128)
     geometry = station.antenna_positions, station.array.wavelength
-    return EchoMap(*geometry, levels, nowhere, _GAIN_LENGTH, nothing, nowhere, nothing, _VARIANCES, _AS_IS)
+    return EchoMap(
+        *geometry, levels, no_points, _GAIN_LENGTH, no_weights, no_points, no_weights, _VARIANCES, _FULL_TRUST
+    )
 
 
 def fit_gains(survey: Survey) -> tuple[ComplexArray, EchoMap]:
     """One gain an antenna, taking the echoes for noise."""
-    direct, samples = survey.direct * (survey.samples != 0), survey.in_phase()
+    direct = survey.direct * (survey.samples != 0)
+    samples = survey.in_phase()
     for _ in range(_ROUNDS):
         gains = np.sum(samples * direct.conj(), axis=0) / np.maximum(np.sum(np.abs(direct) ** 2, axis=0), 1e-100)
         samples = samples * np.exp(-1j * np.angle(np.sum(samples * (direct * gains).conj(), axis=1)))[:, None]
@@ -104,17 +119,21 @@ def fit_gains(survey: Survey) -> tuple[ComplexArray, EchoMap]:
 
 def fit_map(survey: Survey) -> tuple[ComplexArray, EchoMap]:
     """The gains, and the posterior of their variation and of the echoes."""
-    station, positions, live = survey.station, survey.positions, survey.samples.any(axis=0)
+    station = survey.station
+    positions = survey.positions
+    live = survey.samples.any(axis=0)
     anchors, length = _anchors(positions)
     basis = gain_basis(anchors, length)
     terms = np.column_stack([np.ones(len(positions)), gain_correlation(positions, anchors, length) @ basis])
     correlation = echo_correlation(positions, positions, station.array.wavelength)
-    process = _Process(correlation, survey.direct[:, live], terms)
-    samples, absent, variances = survey.in_phase()[:, live], survey.samples[:, live] == 0, _VARIANCES
+    process = _GaussianProcess(correlation, survey.direct[:, live], terms)
+    samples = survey.in_phase()[:, live]
+    absent = survey.samples[:, live] == 0
+    variances = _VARIANCES
     for round_ in range(_ROUNDS):
         if absent.any():
             samples = np.where(absent, process.direct * (terms @ process.posterior(samples, variances)[0]), samples)
-        if round_:
+        if round_ > 0:
             variances = process.likeliest_variances(samples, variances)
         samples = samples * process.likeliest_factors(samples, variances)[:, None]
     gain_weights = np.zeros((terms.shape[1], station.array.antennas), dtype=np.complex128)
@@ -131,57 +150,69 @@ def fit_map(survey: Survey) -> tuple[ComplexArray, EchoMap]:
     )
 
 
-class _Process:
+class _GaussianProcess:
     """The Gaussian process at the surveyed points. Samples and `direct` have shape (points, antennas)."""
 
     def __init__(self, correlation: FloatArray, direct: ComplexArray, terms: FloatArray) -> None:
-        self.direct, self._terms = direct, terms
+        self.direct = direct
+        self._terms = terms
         values, self._vectors = linalg.eigh(correlation, driver="evd", overwrite_a=True)
         self._values = np.maximum(values, 0)
         self._columns = np.array([_real_product(self._vectors.T, path[:, None] * terms) for path in direct.T])
 
-    def _factors(self, variances: FloatArray, columns: ComplexArray) -> tuple[FloatArray, ComplexArray, ComplexArray]:
+    def _inverse_terms(
+        self, variances: FloatArray, columns: ComplexArray
+    ) -> tuple[FloatArray, ComplexArray, ComplexArray]:
         """In C's eigenvectors, K⁻¹ = D − D·B·H⁻¹·Bᴴ·D. Returns D's diagonal, Bᴴ·D and H for each antenna."""
         gain, echo, noise = variances
-        diagonal, priors = 1 / (echo * self._values + noise), np.append(1, np.full(columns.shape[2] - 1, gain))
+        diagonal = 1 / (echo * self._values + noise)
+        priors = np.append(1, np.full(columns.shape[2] - 1, gain))
         weighted = columns.conj().swapaxes(1, 2) * diagonal
         return diagonal, weighted, weighted @ columns + np.diag(1 / priors)
 
     def likeliest_variances(self, samples: ComplexArray, start: FloatArray) -> FloatArray:
-        """Judged on about a dozen antennas, which is plenty for three numbers."""
+        """Fitted on a subset of at least ten antennas and a thousand samples, which is plenty for three numbers."""
         some = slice(None, None, max(min(samples.shape[1] // 10, samples.size // 1000), 1))
-        turned, columns = _real_product(self._vectors.T, samples[:, some]), self._columns[some]
+        rotated = _real_product(self._vectors.T, samples[:, some])
+        columns = self._columns[some]
 
         def cost(logs: FloatArray) -> float:
-            diagonal, weighted, inner = self._factors(np.exp(logs), columns)
-            seen = weighted @ turned.T[..., None]
-            misfit = np.sum(diagonal @ np.abs(turned) ** 2) - np.vdot(seen, np.linalg.solve(inner, seen)).real
-            volume = len(columns) * ((columns.shape[2] - 1) * logs[0] - np.log(diagonal).sum())
+            diagonal, weighted, inner = self._inverse_terms(np.exp(logs), columns)
+            projections = weighted @ rotated.T[..., None]
+            misfit = (
+                np.sum(diagonal @ np.abs(rotated) ** 2) - np.vdot(projections, np.linalg.solve(inner, projections)).real
+            )
+            log_determinant = len(columns) * ((columns.shape[2] - 1) * logs[0] - np.log(diagonal).sum())
             prior = np.sum((logs - np.log(_VARIANCES)) ** 2) / 2
-            return float(misfit + volume + np.linalg.slogdet(inner)[1].sum() + prior) / turned.size
+            return float(misfit + log_determinant + np.linalg.slogdet(inner)[1].sum() + prior) / rotated.size
 
-        found = optimize.minimize(cost, np.log(start), bounds=[(-9, 1)] * 3, options={"maxiter": 12, "ftol": 1e-4})
+        found = optimize.minimize(
+            cost, np.log(start), bounds=[_LOG_VARIANCE_BOUNDS] * 3, options={"maxiter": 12, "ftol": 1e-4}
+        )
         return np.asarray(np.exp(found.x))
 
     def likeliest_factors(self, samples: ComplexArray, variances: FloatArray) -> ComplexArray:
         """The b, of unit mean square, that maximises 2·M·Σ ln|b_n| − Σ_m (b∘y_m)ᴴ·K_m⁻¹·(b∘y_m)."""
-        diagonal, weighted, inner = self._factors(variances, self._columns)
+        diagonal, weighted, inner = self._inverse_terms(variances, self._columns)
         form = ((self._vectors * diagonal) @ self._vectors.T) * (samples.conj() @ samples.T)
         roots = np.linalg.solve(np.linalg.cholesky(inner), weighted)
-        for first in range(0, len(roots), 16):
-            some = zip(roots[first : first + 16], samples.T[first : first + 16], strict=True)
+        for first in range(0, len(roots), _BLOCK):
+            some = zip(roots[first : first + _BLOCK], samples.T[first : first + _BLOCK], strict=True)
             block = np.hstack([_real_product(self._vectors, root.T) * column[:, None] for root, column in some])
             form -= block.conj() @ block.T
-        factors, own = np.ones(len(samples), dtype=np.complex128), form.diagonal().real
-        for _ in range(60):  # each factor's own maximum given the others, damped because all move at once
-            pull = own * factors - form @ factors
-            size = (np.abs(pull) + np.sqrt(np.abs(pull) ** 2 + 4 * own * samples.shape[1])) / (2 * own)
-            factors = (factors + size * np.exp(1j * np.angle(pull))) / 2
+        factors = np.ones(len(samples), dtype=np.complex128)
+        own = form.diagonal().real
+        for _ in range(
+            _FACTOR_ITERATIONS
+        ):  # each factor's own maximum given the others, damped because all move at once
+            coupling = own * factors - form @ factors
+            size = (np.abs(coupling) + np.sqrt(np.abs(coupling) ** 2 + 4 * own * samples.shape[1])) / (2 * own)
+            factors = (factors + size * np.exp(1j * np.angle(coupling))) / 2
         return np.asarray(factors / np.sqrt(np.mean(np.abs(factors) ** 2)))
 
     def posterior(self, samples: ComplexArray, variances: FloatArray) -> tuple[ComplexArray, ComplexArray]:
         """The mean weights of the gains' terms, shape (terms, antennas), and of the echoes, (points, antennas)."""
-        diagonal, weighted, inner = self._factors(variances, self._columns)
+        diagonal, weighted, inner = self._inverse_terms(variances, self._columns)
         gains = np.linalg.solve(inner, weighted @ _real_product(self._vectors.T, samples).T[..., None])[..., 0].T
         rest = _real_product(self._vectors.T, samples - self.direct * (self._terms @ gains))
         return np.asarray(gains), variances[1] * _real_product(self._vectors, diagonal[:, None] * rest)
@@ -189,11 +220,12 @@ class _Process:
 
 def _anchors(positions: FloatArray) -> tuple[FloatArray, float]:
     """Surveyed points, each the furthest from those before, until they cover the survey; and the gains' length."""
-    chosen, gaps = [0], np.linalg.norm(positions - positions[0], axis=1)
-    while len(chosen) < _ANCHORS and gaps.max() > 0.7 * _GAIN_LENGTH:
+    chosen = [0]
+    gaps = np.linalg.norm(positions - positions[0], axis=1)
+    while len(chosen) < _ANCHORS and gaps.max() > _ANCHOR_GAP * _GAIN_LENGTH:
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(positions - positions[chosen[-1]], axis=1))
-    return positions[chosen], max(_GAIN_LENGTH, float(gaps.max()) / 0.7)
+    return positions[chosen], max(_GAIN_LENGTH, float(gaps.max()) / _ANCHOR_GAP)
 
 
 def _real_product(real: FloatArray, matrix: ComplexArray) -> ComplexArray:

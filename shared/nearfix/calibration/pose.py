@@ -1,5 +1,14 @@
 """A station's pose from the errors in the direction cosines that it measures.
 
+With e_i the error of a measured cosine and J_i its derivative by the pose's terms, the step x minimises
+
+    Σ_i w_i·(ν + 1)·ln(1 + (e_i − J_i·x)² / (ν·σ_i²)) + ‖x / s‖².
+
+This is the likelihood of Student's t with ν degrees of freedom, under a weak prior of widths s about the declared pose.
+Each variance σ_i² = β·CRB_i + ε²·‖∂e_i/∂p‖² has two parts: the estimator's bound, inflated by β for unresolved echoes,
+and the effect of an error ε in the noted position p. β and ε are estimated from the residuals. Random sample consensus
+gives the start, and iteratively reweighted least squares the rest.
+
 A phase ramp across the antennas adds a constant to a cosine, and a turn adds an amount that depends on the direction.
 Only a spread of directions tells the two apart, so the pose and the offsets (`model.geometry.POSE_TERMS`) are fitted
 together. A line of antennas has one cosine and the first four terms; other arrays have two, and all eight.
@@ -15,14 +24,21 @@ from nearfix.model.coordinates import COSINE, UP_COSINE
 from nearfix.site.model import Station
 from nearfix.types import FloatArray
 
-PLACE_TERMS, TURN_TERMS, OFFSET_TERMS = [0, 1, 4], [2, 5, 6], [3, 7]
+PLACE_TERMS = [0, 1, 4]
+TURN_TERMS = [2, 5, 6]
+OFFSET_TERMS = [3, 7]
 
 _ROUGH_POSE = np.array([0.5, 0.5, np.radians(5), 1.0, 0.5, np.radians(5), np.radians(5), 1.0])
 """Standard deviations of the terms when all that is known is a pose measured by tape and eye."""
-_TAILS = 4.0  # degrees of freedom of the Student distribution that errors are taken to follow
-_GATE = 6.0
-_INFLATIONS = np.geomspace(1, 1e4, 17)
-_SLIPS = np.geomspace(1e-5, 0.1, 25)  # metres by which the noted positions may be off
+_NU = 4.0  # the degrees of freedom of Student's t
+_GATE = 6.0  # standard deviations beyond which an epoch is an outlier
+_INFLATIONS = np.geomspace(1, 1e4, 17)  # the values of β that are weighed
+_POSITION_ERRORS = np.geomspace(1e-5, 0.1, 25)  # and those of ε, in metres
+_ROUNDS = 6
+_LEAST_TOLERANCE = 0.015  # in a cosine, about a degree; half a beam is added to it
+_CONSENSUS_DRAWS = (200, 4)  # subsets, and the epochs in each: as many as a line's pose has terms
+_CONSENSUS_DRAWS_OFFSETS = (50, 1)  # the same where only the offsets are fitted
+_CONSENSUS_FLOOR = 1 / 30  # of the tolerance: a closer fit than this earns little more
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,17 +66,24 @@ class PoseProblem:
         """The coordinates of a path that give its direction."""
         return [COSINE, UP_COSINE] if self.declared.array.dimensions > 1 else [COSINE]
 
+    @property
+    def term_count(self) -> int:
+        """How many of the pose's terms its cosines depend on: 4 or 8."""
+        return 4 * len(self.cosines)
+
     @cached_property
     def scales(self) -> FloatArray:
         """How far each term may be from the declared one, as a standard deviation; zero if it is not fitted."""
         terms = np.arange(len(_ROUGH_POSE))
-        free = (terms < 4 * len(self.cosines)) & (np.isin(terms, OFFSET_TERMS) | (not self.keep_pose))
+        free = terms < self.term_count
+        if self.keep_pose:
+            free &= np.isin(terms, OFFSET_TERMS)
         return np.asarray(_ROUGH_POSE * free)
 
     @cached_property
     def tolerance(self) -> FloatArray:
         """How far each cosine of a path may lie from the expected one for it to be taken for the direct path."""
-        return np.asarray(0.015 + 0.5 * self.declared.radio.resolution[self.cosines])
+        return np.asarray(_LEAST_TOLERANCE + 0.5 * self.declared.radio.resolution[self.cosines])
 
     @property
     def least_epochs(self) -> int:
@@ -80,34 +103,47 @@ class PoseProblem:
         return station.pose.pose_jacobian(positions)[:, self.cosines]
 
     def fit(
-        self, station: Station, positions: FloatArray, errors: FloatArray, variances: FloatArray, shares: FloatArray
+        self,
+        station: Station,
+        positions: FloatArray,
+        errors: FloatArray,
+        variances: FloatArray,
+        epoch_weights: FloatArray,
     ) -> PoseFit:
-        """The step from `station` that explains the `errors` (epochs, cosines), many of which may be wild.
+        """The step from `station` that explains the `errors` (epochs, cosines), many of which may be outliers.
 
-        `variances` are the errors' Cramér-Rao bounds. Echoes and slips in the noted positions add to them, by amounts
-        that are learnt from the residuals. `shares` weigh the epochs. The step is drawn weakly to the declared pose.
+        `variances` are the errors' Cramér-Rao bounds. `epoch_weights` weigh the epochs.
 
-        A slipped position moves all `peers` alike, which fusion cannot average away as it expects to. That part of
-        the covariance is widened to match.
+        An error in a noted position moves all `peers` alike, which fusion cannot average away as it expects to. That
+        part of the covariance is widened to match.
         """
-        design, centre = self.sensitivities(station, positions), displacement(station, self.declared)
-        errors, shares = errors - design @ centre, shares[:, None]
-        per_metre = np.sum(design[..., PLACE_TERMS[: len(self.cosines) + 1]] ** 2, axis=-1)
-        residuals = errors - design @ self._consensus(design, errors, variances, shares[:, 0])
+        design = self.sensitivities(station, positions)
+        centre = displacement(station, self.declared)
+        errors = errors - design @ centre
+        epoch_weights = epoch_weights[:, None]
+        position_sensitivity = np.sum(design[..., PLACE_TERMS[: len(self.cosines) + 1]] ** 2, axis=-1)
+        residuals = errors - design @ self._sample_consensus(design, errors, variances, epoch_weights[:, 0])
         leverage = np.zeros_like(errors)
-        for _ in range(6):
+        for _ in range(_ROUNDS):
             # An epoch draws the fit towards itself, so its residual understates its error.
             squares = residuals**2 / np.maximum(1 - leverage, 1e-3)
             near = np.all(np.abs(residuals) < self.tolerance, axis=1, keepdims=True)
-            inflation, squared_slip = _error_sizes(squares, variances, per_metre, near * shares * (1 - leverage))
-            spread = inflation * variances + squared_slip * per_metre
-            inliers = near & np.all(squares < _GATE**2 * spread, axis=1, keepdims=True)
-            weights = inliers * shares / spread * (_TAILS + 1) / (_TAILS + squares / spread)
+            inflation, position_variance = _variance_components(
+                squares, variances, position_sensitivity, near * epoch_weights * (1 - leverage)
+            )
+            total_variances = inflation * variances + position_variance * position_sensitivity
+            inliers = near & np.all(squares < _GATE**2 * total_variances, axis=1, keepdims=True)
+            weights = inliers * epoch_weights / total_variances * (_NU + 1) / (_NU + squares / total_variances)
             step, covariance = self._solve(design, errors, weights)
             residuals = errors - design @ step
             leverage = weights * np.sum(design @ covariance * design, axis=-1)
-        slipped = float(np.mean((squared_slip * per_metre / spread)[inliers[:, 0]])) if inliers.any() else 1.0
-        widening = (_TAILS + 3) / (_TAILS + 1) * (1 + slipped * max(self.peers / 2 - 1, 0))
+        position_share = (
+            float(np.mean((position_variance * position_sensitivity / total_variances)[inliers[:, 0]]))
+            if inliers.any()
+            else 1.0
+        )
+        # (ν + 3)/(ν + 1) is the inverse of the Fisher information of Student's t with a unit scale.
+        widening = (_NU + 3) / (_NU + 1) * (1 + position_share * max(self.peers / 2 - 1, 0))
         return PoseFit(centre + step, covariance * widening, inliers[:, 0])
 
     def with_survey(self, station: Station, fit: PoseFit) -> PoseFit:
@@ -116,7 +152,8 @@ class PoseProblem:
         known = np.flatnonzero(variances * self.scales)
         miss = (displacement(station, self.declared) - fit.step)[known]
         precision = np.linalg.inv(fit.covariance[np.ix_(known, known)] + np.diag(variances[known]))
-        if miss @ precision @ miss > 10 + 2 * len(known):
+        chi_square_limit = 10 + 2 * len(known)  # near the 99.9% point for up to six terms
+        if miss @ precision @ miss > chi_square_limit:
             return fit
         gain = fit.covariance[:, known] @ precision
         covariance = fit.covariance - gain @ fit.covariance[known]
@@ -132,15 +169,15 @@ class PoseProblem:
         step = covariance @ np.einsum("...eci,...ec->...i", design, errors * weights)[..., None]
         return step[..., 0], covariance
 
-    def _consensus(
-        self, design: FloatArray, errors: FloatArray, variances: FloatArray, shares: FloatArray
+    def _sample_consensus(
+        self, design: FloatArray, errors: FloatArray, variances: FloatArray, epoch_weights: FloatArray
     ) -> FloatArray:
         """Of the steps that a few epochs at a time suggest, the one that the most epochs fit the most closely."""
-        size = (50, 1) if self.keep_pose else (200, 4)
-        epochs = np.random.default_rng(0).choice(len(errors), size, p=shares / shares.sum())
+        size = _CONSENSUS_DRAWS_OFFSETS if self.keep_pose else _CONSENSUS_DRAWS
+        epochs = np.random.default_rng(0).choice(len(errors), size, p=epoch_weights / epoch_weights.sum())
         steps, _ = self._solve(design[epochs], errors[epochs], 1 / variances[epochs])
         misses = np.minimum(np.abs(errors - np.moveaxis(design @ steps.T, -1, 0)), self.tolerance)
-        costs = np.log(misses + np.sqrt(variances) + self.tolerance / 30).sum(axis=-1) @ shares
+        costs = np.log(misses + np.sqrt(variances) + self.tolerance * _CONSENSUS_FLOOR).sum(axis=-1) @ epoch_weights
         return np.asarray(steps[np.argmin(costs)])
 
 
@@ -165,13 +202,15 @@ def plausible(declared: Station, fitted: Station, metres: float = 2.0, degrees: 
     return bool(np.linalg.norm(step[PLACE_TERMS]) < metres and np.degrees(np.linalg.norm(step[TURN_TERMS])) < degrees)
 
 
-def _error_sizes(
-    squares: FloatArray, bounds: FloatArray, per_metre: FloatArray, weights: FloatArray
+def _variance_components(
+    squares: FloatArray, bounds: FloatArray, position_sensitivity: FloatArray, weights: FloatArray
 ) -> tuple[float, float]:
-    """The factor on the bounds and the squared slip of the positions, as expected given the squared residuals."""
-    mixes = _INFLATIONS[:, None, None] * bounds.ravel() + _SLIPS[:, None] ** 2 * per_metre.ravel()
-    surprise = np.minimum(squares.ravel() / mixes, (4 * _GATE) ** 2)
-    cost = (np.log(mixes) + (_TAILS + 1) * np.log1p(surprise / _TAILS)) @ weights.ravel()
-    belief = np.exp((cost.min() - cost) / 2)
-    belief /= belief.sum()
-    return float(belief.sum(axis=1) @ _INFLATIONS), float(belief.sum(axis=0) @ _SLIPS**2)
+    """The factor on the bounds and the positions' variance, β and ε², as their posterior means."""
+    variances = (
+        _INFLATIONS[:, None, None] * bounds.ravel() + _POSITION_ERRORS[:, None] ** 2 * position_sensitivity.ravel()
+    )
+    normalised = np.minimum(squares.ravel() / variances, (4 * _GATE) ** 2)
+    cost = (np.log(variances) + (_NU + 1) * np.log1p(normalised / _NU)) @ weights.ravel()
+    posterior = np.exp((cost.min() - cost) / 2)
+    posterior /= posterior.sum()
+    return float(posterior.sum(axis=1) @ _INFLATIONS), float(posterior.sum(axis=0) @ _POSITION_ERRORS**2)

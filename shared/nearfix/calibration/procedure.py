@@ -10,28 +10,30 @@ from nearfix.calibration.alignment import align
 from nearfix.calibration.clocks import synchronised
 from nearfix.calibration.coverage import MIN_DIRECT, MIN_KEPT, MIN_POINTS, objection
 from nearfix.calibration.hints import hints
-from nearfix.calibration.polish import polish
 from nearfix.calibration.pose import PoseProblem, plausible
+from nearfix.calibration.refinement import refine_calibration
 from nearfix.calibration.results import CalibrationResult, RoomReport
 from nearfix.calibration.room import inside, learn_room
 from nearfix.calibration.trial import failure, room_failure, trial
-from nearfix.calibration.walk import FOLDS, PATH_EPOCHS, SAME_POINT, Heard, Walk, as_walk, spread
+from nearfix.calibration.walk import FOLDS, PATH_EPOCHS, SAME_POINT, Observations, Walk, as_walk, spread
 from nearfix.diagnosis import diagnose
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import Grid, measures_position
 from nearfix.site.model import Site, Station
 from nearfix.types import IntArray
 
-_HELD = FOLDS // 2  # the fold that the trial holds out
+_HELD_OUT_FOLD = FOLDS // 2  # the fold that the trial holds out
 _BAND_EPOCHS = 64  # a band's epochs take far longer, and each tells far more
+_SMALL_MOVE = (0.5, 5.0)  # metres and degrees; a station that moves further is searched for mistakes
+_MIN_INSIDE = 0.1  # share of the points that must lie where a station searches for places
 
 
 @dataclass(frozen=True, eq=False)
 class _Fitted:
     station: Station
-    rehearsal: Station
+    held_out_fit: Station
     """Calibrated without the held-out points."""
-    heard: IntArray
+    given: IntArray
     used: IntArray
     """The indices of the epochs that it was given, and of those that fit."""
     room: RoomReport | None = None
@@ -53,72 +55,89 @@ def calibrate(
     given. `keep_poses` takes the site's geometry as exact. `progress` is told the share of work done.
     Raises InputError, with the reason, if the walk cannot determine the answer or the answer does not work.
     """
-    walk, tell = as_walk(site, samples, positions), progress or (lambda share: None)
+    walk = as_walk(site, samples, positions)
+    progress = progress or (lambda share: None)
     wanted = {station.id for station in (site.stations if stations is None else map(site.station, stations))}
     chosen = [i for i, station in enumerate(site.stations) if station.id in wanted]
     if not chosen:
         raise InputError("No station is named. Name at least one, or leave `stations` out to calibrate all.")
-    bare = _with(site, {i: replace(site.stations[i], calibration=None) for i in chosen})
-    _check_points(walk, keep_poses or all(measures_position(bare, bare.stations[i]) for i in chosen))
+    uncalibrated = _with_stations(site, {i: replace(site.stations[i], calibration=None) for i in chosen})
+    _check_points(walk, keep_poses or all(measures_position(uncalibrated, uncalibrated.stations[i]) for i in chosen))
 
-    fits = _fit_all(bare, walk, chosen, keep_poses, lambda share: tell(0.9 * share))
-    held = walk.points % FOLDS == _HELD
-    final = synchronised(
-        _with(site, {i: _with_measures(site, fit.station, bare.stations[i]) for i, fit in fits.items()}), walk, chosen
-    )
-    rehearsal = _with(site, {i: fit.rehearsal for i, fit in fits.items()})
-    rehearsal = synchronised(rehearsal, walk.only(np.flatnonzero(~held)), chosen)
-    tried = walk.only(np.flatnonzero(held))
-    before, after = trial(site, bare, tried), trial(rehearsal, rehearsal, tried)
+    fits = _fit_all(uncalibrated, walk, chosen, keep_poses, lambda share: progress(0.9 * share))
+    held = walk.points % FOLDS == _HELD_OUT_FOLD
+    calibrated = {i: _with_measures(site, fit.station, uncalibrated.stations[i]) for i, fit in fits.items()}
+    final = synchronised(_with_stations(site, calibrated), walk, chosen)
+    held_out_fit = _with_stations(site, {i: fit.held_out_fit for i, fit in fits.items()})
+    held_out_fit = synchronised(held_out_fit, walk.only(np.flatnonzero(~held)), chosen)
+    held_out = walk.only(np.flatnonzero(held))
+    before = trial(site, uncalibrated, held_out)
+    after = trial(held_out_fit, held_out_fit, held_out)
     used = {site.stations[i].id: fit.used for i, fit in fits.items()}
-    doubtful = np.setdiff1d(np.concatenate([fit.heard for fit in fits.values()]), np.concatenate(list(used.values())))
-    if reason := failure(site, tried, after, used, doubtful):
-        found = hints(bare, walk, chosen, chosen, keep_poses)
+    doubtful = np.setdiff1d(np.concatenate([fit.given for fit in fits.values()]), np.concatenate(list(used.values())))
+    if reason := failure(site, held_out, after, used, doubtful):
+        found = hints(uncalibrated, walk, chosen, chosen, keep_poses)
         raise _refusal([reason, *(found.values() or _diagnosed(final, walk))])
-    tell(1.0)
+    progress(1.0)
     rooms = {site.stations[i].id: fit.room for i, fit in fits.items() if fit.room is not None}
-    heard = {site.stations[i].id: len(fit.heard) for i, fit in fits.items()}
-    return CalibrationResult(final, tried.epochs, before, after, used, doubtful, rooms, heard)
+    epoch_counts = {site.stations[i].id: len(fit.given) for i, fit in fits.items()}
+    return CalibrationResult(final, held_out.epochs, before, after, used, doubtful, rooms, epoch_counts)
 
 
 def _check_points(walk: Walk, poses_known: bool) -> None:
-    count, needed = int(walk.points.max()) + 1, MIN_KEPT if poses_known else MIN_POINTS
+    count = int(walk.points.max()) + 1
+    needed = MIN_KEPT if poses_known else MIN_POINTS
     if count < needed:
         found = "stays at one point" if count == 1 else f"has {count} points"
-        merged = f" ({len(walk.points)} epochs; those within {100 * SAME_POINT:.0f} cm count as one)"
-        fewer = f" If the poses are exact, --keep-poses needs only {MIN_KEPT}." * (not poses_known)
+        if count < len(walk.points):
+            found += f" ({len(walk.points)} epochs; those within {100 * SAME_POINT:.0f} cm count as one)"
+        fewer = "" if poses_known else f" If the poses are exact, --keep-poses needs only {MIN_KEPT}."
         raise InputError(
-            f"The walk {found}{merged * (count < len(walk.points))}, but a calibration needs at least {needed}. "
+            f"The walk {found}, but a calibration needs at least {needed}. "
             f"Record a few dozen, spread over the area.{fewer}"
         )
 
 
 def _fit_all(
-    site: Site, walk: Walk, chosen: list[int], keep_poses: bool, tell: Callable[[float], None]
+    site: Site, walk: Walk, chosen: list[int], keep_poses: bool, progress: Callable[[float], None]
 ) -> dict[int, _Fitted]:
     """Fit each chosen station, or raise one error that says what is wrong at all of them."""
-    fits, problems, silent, shaky = {}, {}, {}, []
+    fits: dict[int, _Fitted] = {}
+    problems: dict[int, str] = {}
+    without_samples: dict[int, str] = {}
+    suspect: list[int] = []
     for done, i in enumerate(chosen):
 
         def advance(share: float, done: int = done) -> None:
-            tell((done + share) / len(chosen))
+            progress((done + share) / len(chosen))
 
-        station, heard = site.stations[i], walk.heard(site.stations[i], i)
+        station = site.stations[i]
+        observed = walk.observations(station, i)
         places = measures_position(site, station)
-        if heard.point_count < (needed := MIN_KEPT if keep_poses or places else MIN_DIRECT):
-            silent[i] = f"{station.id} has samples at {heard.point_count} points, but needs {needed}. Check its radio."
+        if observed.point_count < (needed := MIN_KEPT if keep_poses or places else MIN_DIRECT):
+            without_samples[i] = (
+                f"{station.id} has samples at {observed.point_count} points, but needs {needed}. Check its radio."
+            )
             continue
         problem = PoseProblem(station, keep_poses, len(chosen))
-        fit = _fit_places(site, station, heard, advance) if places else _fit_paths(site, problem, heard, advance)
+        fit = _fit_places(site, station, observed, advance) if places else _fit_paths(site, problem, observed, advance)
         if isinstance(fit, str):
             problems[i] = f"{station.id} {fit}"
         else:
             fits[i] = fit
-        if isinstance(fit, str) or not plausible(station, fit.station, 0.5, 5) or len(fit.used) < len(fit.heard) / 2:
-            shaky.append(i)
+        if (
+            isinstance(fit, str)
+            or not plausible(station, fit.station, *_SMALL_MOVE)
+            or len(fit.used) < len(fit.given) / 2
+        ):
+            suspect.append(i)
         advance(1.0)
-    found = hints(site, walk, [i for i in chosen if i not in silent], shaky, keep_poses)
-    lines = [*found.values(), *silent.values(), *(problem for i, problem in problems.items() if i not in found)]
+    found = hints(site, walk, [i for i in chosen if i not in without_samples], suspect, keep_poses)
+    lines = [
+        *found.values(),
+        *without_samples.values(),
+        *(problem for i, problem in problems.items() if i not in found),
+    ]
     if lines:
         if problems and not found:
             lines += _diagnosed(site, walk)
@@ -128,39 +147,45 @@ def _fit_all(
     return fits
 
 
-def _fit_paths(site: Site, problem: PoseProblem, heard: Heard, tell: Callable[[float], None]) -> _Fitted | str:
+def _fit_paths(
+    site: Site, problem: PoseProblem, observed: Observations, progress: Callable[[float], None]
+) -> _Fitted | str:
     """The fit of a station that measures paths, or what is wrong with it."""
-    heard = heard.only(spread(len(heard.epochs), PATH_EPOCHS if heard.samples.shape[2] == 1 else _BAND_EPOCHS))
-    fit = polish(problem, heard, align(problem, heard))
-    if (reason := objection(site, problem, heard, fit)) or fit is None:
+    most = PATH_EPOCHS if observed.samples.shape[2] == 1 else _BAND_EPOCHS
+    observed = observed.only(spread(len(observed.epochs), most))
+    fit = refine_calibration(problem, observed, align(problem, observed))
+    if (reason := objection(site, problem, observed, fit)) or fit is None:
         return str(reason)
-    tell(0.55)
-    rest = heard.only(heard.points % FOLDS != _HELD)
-    if (rehearsal := polish(problem, rest, align(problem, rest))) is None:
+    progress(0.55)
+    rest = observed.only(observed.points % FOLDS != _HELD_OUT_FOLD)
+    if (held_out_fit := refine_calibration(problem, rest, align(problem, rest))) is None:
         return "cannot be fitted once a quarter of the points is held out, so the result cannot be tried. Add points."
-    return _Fitted(fit.station, rehearsal.station, heard.epochs, heard.epochs[fit.used])
+    return _Fitted(fit.station, held_out_fit.station, observed.epochs, observed.epochs[fit.used])
 
 
-def _fit_places(site: Site, station: Station, heard: Heard, tell: Callable[[float], None]) -> _Fitted | str:
+def _fit_places(
+    site: Site, station: Station, observed: Observations, progress: Callable[[float], None]
+) -> _Fitted | str:
     """The same for a station that measures position."""
     Grid.over(site, station, echoes=False)  # refuses an area that cannot be searched
-    within = heard.only(inside(site, station, heard.positions)).point_count
-    if within < max(MIN_KEPT, heard.point_count / 10) or len(np.unique(heard.points % FOLDS)) < 2:
+    within = observed.only(inside(site, station, observed.positions)).point_count
+    folds = len(np.unique(observed.points % FOLDS))
+    if within < MIN_KEPT or within / observed.point_count < _MIN_INSIDE or folds < 2:
         return (
-            f"has {within} of its {heard.point_count} points inside the area that it searches. Check area_m, and that "
-            "the positions are in the site's frame, in metres."
+            f"has {within} of its {observed.point_count} points inside the area that it searches. Check area_m, and "
+            "that the positions are in the site's frame, in metres."
         )
-    fit = learn_room(site, station, heard, _HELD, tell)
-    return room_failure(site, fit.report, heard.positions[:, 2]) or _Fitted(
-        fit.station, fit.rehearsal, heard.epochs, heard.epochs[fit.used], fit.report
+    fit = learn_room(site, station, observed, _HELD_OUT_FOLD, progress)
+    return room_failure(site, fit.report, observed.positions[:, 2]) or _Fitted(
+        fit.station, fit.held_out_fit, observed.epochs, observed.epochs[fit.used], fit.report
     )
 
 
-def _with_measures(site: Site, calibrated: Station, bare: Station) -> Station:
+def _with_measures(site: Site, calibrated: Station, uncalibrated: Station) -> Station:
     """State what the station was calibrated to measure, wherever a later edit of the area could change that."""
-    if not bare.array.all_round or bare.plane_wave:
+    if not uncalibrated.array.all_round or uncalibrated.plane_wave:
         return calibrated
-    return replace(calibrated, measures="places" if measures_position(site, bare) else "paths")
+    return replace(calibrated, measures="places" if measures_position(site, uncalibrated) else "paths")
 
 
 def _diagnosed(site: Site, walk: Walk) -> list[str]:
@@ -173,5 +198,5 @@ def _refusal(lines: Iterable[str]) -> InputError:
     return InputError("\n  ".join(["Cannot calibrate from this walk.", *dict.fromkeys(lines)]))
 
 
-def _with(site: Site, changed: dict[int, Station]) -> Site:
+def _with_stations(site: Site, changed: dict[int, Station]) -> Site:
     return replace(site, stations=tuple(changed.get(i, station) for i, station in enumerate(site.stations)))

@@ -1,9 +1,12 @@
 """The gains, delays and pose of a station that measures paths, refined under the full multi-path model.
 
-Given the gains, the estimator finds every epoch's paths. The direct paths' directions give the pose. With the echoes
-taken off the samples, each gain is a least-squares ratio to the direct paths. Those are given the range of the known
-positions, and their directions are freed of the fitted offsets: otherwise a linear and a quadratic phase across the
-gains would shift every path alike, and stay.
+Each round runs the estimator with the current gains, and fits the pose to the directions of the direct paths that it
+finds. It then subtracts the echoes e that it found, and fits the gains g and the delays τ to minimise
+
+    Σ_n w_n·Σ_{m,k} |y[n, m, k] − e[n, m, k] − α_n·g_m·exp(−j·2π·f_k·τ_m)·a[n, m, k]|².
+
+The direct path's response a takes its range from the known position, and its direction is freed of the fitted cosine
+offsets. Otherwise a linear and a quadratic phase across the gains would shift every path alike, and never be corrected.
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +17,7 @@ from numpy.typing import NDArray
 from nearfix.calibration.alignment import Alignment
 from nearfix.calibration.combined import normal_matrix
 from nearfix.calibration.pose import PoseProblem, moved
-from nearfix.calibration.walk import Heard, in_view, with_calibration
+from nearfix.calibration.walk import Observations, in_view, with_calibration
 from nearfix.estimation.places.band import Band
 from nearfix.estimation.results import Path, superpose
 from nearfix.model.arrays import MIN_ANTENNAS
@@ -28,8 +31,14 @@ from nearfix.types import ComplexArray, FloatArray
 _ECHO_FLOORS = (0.15, 0.05, 0.02, 0.005, 0.0)
 """For each round, the weakest path that counts, relative to the strongest.
 
-A ripple in the gains looks like a faint echo beside every path. Modelled as one, it would never be corrected.
+A ripple in the gains looks like a weak echo beside every path. Modelled as one, it would never be corrected.
 """
+_ROUNDS = 3  # of alternating least squares between the gains and the epochs' factors
+_TOO_STRONG = 3.0  # times the upper quartile of the antennas' amplitudes
+_SIGNIFICANT = 3.5  # standard deviations by which a gain must differ from zero
+_DEAD_LIMITS = np.array([0.02, 0.3])  # of the gains' upper quartile: always dead below, and never dead above
+_TOO_NOISY = 5.0  # times the median of the gains' standard deviations
+_USUAL_LEVEL = 0.7  # of the coherent antennas' median amplitude
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +49,12 @@ class StationFit:
     """The epochs whose direct path lay where their position said."""
     scatter: float
     """The median miss of the direct paths that were found, as a share of the tolerance."""
-    strays: int
+    incoherent: int
     """How many antennas carry as much power as the others, yet do not follow the direct path."""
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class DirectPath:
     """The direct path of one epoch."""
 
     path: Path
@@ -55,53 +64,68 @@ class Sighting:
     echoes: tuple[Path, ...]
 
 
-def sightings(
-    problem: PoseProblem, station: Station, calibration: Calibration, heard: Heard, floor: float = 0.0
-) -> dict[int, Sighting]:
+def direct_paths(
+    problem: PoseProblem, station: Station, calibration: Calibration, observed: Observations, floor: float = 0.0
+) -> dict[int, DirectPath]:
     """The epochs that show a path where their position says, under a calibration in the model's conventions."""
     radio = station.radio
-    plain = Station(
-        **{name: getattr(station, name) for name in ("id", "array", "position", "rotation", "squint", "plane_wave")},
+    in_model_order = Station(
+        id=station.id,
+        array=station.array,
+        position=station.position,
+        rotation=station.rotation,
+        squint=station.squint,
+        plane_wave=station.plane_wave,
         subcarriers=None if radio.subcarriers is None else tuple(radio.subcarriers.tolist()),
         combiner=radio.combiner,
         calibration=calibration,
     )
-    receiver, found = Receiver(Site(stations=(plain,)), plain.id), {}
-    expected = station.pose.direct_path(heard.positions)[:, problem.cosines]
-    for epoch in np.flatnonzero(in_view(station, heard.positions)).tolist():
-        paths = receiver.estimate(heard.samples[epoch].reshape(radio.sample_shape)).paths
+    receiver = Receiver(Site(stations=(in_model_order,)), in_model_order.id)
+    found = {}
+    expected = station.pose.direct_path(observed.positions)[:, problem.cosines]
+    for epoch in np.flatnonzero(in_view(station, observed.positions)).tolist():
+        paths = receiver.estimate(observed.samples[epoch].reshape(radio.sample_shape)).paths
         paths = tuple(path for path in paths if abs(path.gain) >= floor * abs(paths[0].gain))
         coordinates = np.array([path.coordinates for path in paths]).reshape(-1, 4)
         misses = problem.wrapped(coordinates[:, problem.cosines] - expected[epoch])
         near = np.flatnonzero(np.all(np.abs(misses) < problem.tolerance, axis=1)).tolist()
         if near:
             # A bounce off the floor may lie as near as the direct path, but it comes later.
-            period, strong = min(radio.periods[DELAY], 1.0), abs(paths[near[0]].gain) / 2
+            period = min(radio.periods[DELAY], 1.0)
+            strong = abs(paths[near[0]].gain) / 2
             lags = (coordinates[:, DELAY] - coordinates[near[0], DELAY] + period / 2) % period
             i = min((i for i in near if abs(paths[i].gain) >= strong), key=lags.__getitem__)
             variances = np.maximum(paths[i].wavefront_covariance.diagonal()[problem.cosines], 1e-16)
-            found[epoch] = Sighting(paths[i], misses[i], variances, paths[:i] + paths[i + 1 :])
+            found[epoch] = DirectPath(paths[i], misses[i], variances, paths[:i] + paths[i + 1 :])
     return found
 
 
-def polish(problem: PoseProblem, heard: Heard, start: Alignment) -> StationFit | None:
+def refine_calibration(problem: PoseProblem, observed: Observations, start: Alignment) -> StationFit | None:
     """The calibrated station, or None if too few epochs show a direct path."""
-    declared, station, gains, delays = problem.declared, start.station, start.gains, start.delays
-    radio, levels = declared.radio, np.sqrt(np.mean(np.abs(heard.samples) ** 2, axis=(0, 2)))
+    declared = problem.declared
+    station = start.station
+    gains = start.gains
+    delays = start.delays
+    radio = declared.radio
+    levels = np.sqrt(np.mean(np.abs(observed.samples) ** 2, axis=(0, 2)))
     if radio.combiner is None:
-        # A loud antenna could bend the paths to fit its own noise, so it counts only once the others vouch for it.
-        gains = np.where(levels > 3 * np.quantile(levels[levels > 0], 0.75), 0, gains)
+        # A very strong antenna could pull the paths towards its own noise, so the first round leaves it out.
+        gains = np.where(levels > _TOO_STRONG * np.quantile(levels[levels > 0], 0.75), 0, gains)
     for floor in _ECHO_FLOORS:
         gains = gains * (model_gains(replace(declared, calibration=None)) != 0)
         if np.count_nonzero(gains) < MIN_ANTENNAS:
             return None
         gains = gains / np.sqrt(np.mean(np.abs(gains[gains != 0]) ** 2))
-        found = sightings(problem, station, Calibration(gains, delays=delays), heard, floor)
+        found = direct_paths(problem, station, Calibration(gains, delays=delays), observed, floor)
         if len(found) < problem.least_epochs:
             return None
-        epochs, seen = np.array(list(found)), list(found.values())
-        part, misses = heard.only(epochs), np.array([sighting.miss for sighting in seen])
-        fit = problem.fit(station, part.positions, misses, np.array([one.variances for one in seen]), part.shares)
+        epochs = np.array(list(found))
+        paths = list(found.values())
+        part = observed.only(epochs)
+        misses = np.array([found_path.miss for found_path in paths])
+        fit = problem.fit(
+            station, part.positions, misses, np.array([one.variances for one in paths]), part.epoch_weights
+        )
         fit = problem.with_survey(station, fit)
         if fit.inliers.sum() < problem.least_epochs:
             return None
@@ -110,78 +134,91 @@ def polish(problem: PoseProblem, heard: Heard, start: Alignment) -> StationFit |
 
         coordinates = station.pose.direct_path(part.positions)
         coordinates[:, problem.cosines] += residuals
-        coordinates[:, DELAY] = [sighting.path.delay or 0.0 for sighting in seen]
+        coordinates[:, DELAY] = [found_path.path.delay or 0.0 for found_path in paths]
         direct = radio.response(coordinates, station.pose.ahead(part.positions) < 0)[fit.inliers]
         direct = direct.reshape(*direct.shape[:2], -1)
-        seen, part = [one for one, kept in zip(seen, fit.inliers, strict=True) if kept], part.only(fit.inliers)
+        paths = [one for one, kept in zip(paths, fit.inliers, strict=True) if kept]
+        part = part.only(fit.inliers)
         hardware = gains[:, None] * (1 if delays is None else Band(radio.offsets).turns(delays))
-        echoes = hardware * np.reshape([superpose(radio, sighting.echoes) for sighting in seen], direct.shape)
-        sizes = np.array([sighting.path.gain for sighting in seen])
+        echoes = hardware * np.reshape([superpose(radio, found_path.echoes) for found_path in paths], direct.shape)
+        path_gains = np.array([found_path.path.gain for found_path in paths])
         if radio.combiner is None:
-            gains, delays = _fit_antennas(radio, part, (part.samples - echoes) * direct.conj(), sizes)
+            gains, delays = _fit_antennas(radio, part, (part.samples - echoes) * direct.conj(), path_gains)
         else:
-            gains = _fit_combined(radio.combiner, part, part.samples - radio.combiner @ echoes, direct, sizes)
+            gains = _fit_combined(radio.combiner, part, part.samples - radio.combiner @ echoes, direct, path_gains)
 
-    used = np.isin(np.arange(len(heard.epochs)), epochs[fit.inliers])
+    used = np.isin(np.arange(len(observed.epochs)), epochs[fit.inliers])
     gains = gains * (model_gains(replace(declared, calibration=None)) != 0)
-    terms = 4 * len(problem.cosines)
+    terms = problem.term_count
     if np.count_nonzero(gains) < MIN_ANTENNAS:
         return None
     station = with_calibration(station, Calibration(gains, fit.covariance[:terms, :terms], delays))
     if not problem.keep_pose:
         station = replace(station, position_sigma=0.0, rotation_sigma=0.0)
     scatter = float(np.median(np.abs(residuals) / problem.tolerance))
-    strays = 0 if radio.combiner is not None else _strays(gains, levels)
-    return StationFit(station, used, scatter, strays)
+    incoherent = 0 if radio.combiner is not None else _count_incoherent(gains, levels)
+    return StationFit(station, used, scatter, incoherent)
 
 
-def _weights(misfits: FloatArray, shares: FloatArray) -> FloatArray:
+def _robust_weights(misfits: FloatArray, epoch_weights: FloatArray) -> FloatArray:
     """Each epoch's weight, from its mean squared misfit. No few epochs outweigh the rest."""
-    return np.asarray(shares / (misfits + np.quantile(misfits, 0.25) + 1e-12))
+    return np.asarray(epoch_weights / (misfits + np.quantile(misfits, 0.25) + 1e-12))
 
 
 def _fit_antennas(
-    radio: Radio, heard: Heard, ratios: ComplexArray, sizes: ComplexArray
+    radio: Radio, observed: Observations, ratios: ComplexArray, path_gains: ComplexArray
 ) -> tuple[ComplexArray, FloatArray | None]:
-    """g and τ in ratios[n, m, k] ≈ α_n·g_m·exp(−j·2π·f_k·τ_m), from α ≈ `sizes`. Where an antenna is noise, g is 0."""
-    present, delays = heard.samples != 0, None
+    """g and τ in ratios[n, m, k] ≈ α_n·g_m·exp(−j·2π·f_k·τ_m), from α ≈ `path_gains`. A dead antenna has g = 0."""
+    present = observed.samples != 0
+    delays = None
     ratios = ratios * present
     if len(radio.offsets) > 1:
         band = Band(radio.offsets)
-        delays = band.peak(np.abs(band.profile(np.tensordot(heard.shares * sizes.conj(), ratios, 1))) ** 2)
+        delays = band.peak(
+            np.abs(band.profile(np.tensordot(observed.epoch_weights * path_gains.conj(), ratios, 1))) ** 2
+        )
         ratios *= band.turns(delays).conj()
-    values, counted = ratios.sum(axis=2) / np.maximum(present.sum(axis=2), 1), present.any(axis=2)
-    weights = heard.shares
-    for _ in range(3):
-        power = np.maximum((weights * np.abs(sizes) ** 2) @ counted, 1e-100)
-        gains = (weights * sizes.conj()) @ values / power
-        misfits = np.abs(values - sizes[:, None] * gains) ** 2 * counted
-        sigmas = np.sqrt((weights * np.abs(sizes)) ** 2 @ misfits) / power
-        typical, size = np.quantile(np.abs(gains), 0.75), np.abs(gains)
-        silent = size < np.clip(3.5 * sigmas, 0.02 * typical, 0.3 * typical)
-        roaring = sigmas > np.maximum(5 * np.median(sigmas[power > 1e-100]), size / 3.5)
-        gains[silent | roaring] = 0
-        sizes = values @ gains.conj() / np.maximum(counted @ np.abs(gains) ** 2, 1e-100)
-        weights = _weights(np.mean(misfits * (gains != 0), axis=1), heard.shares)
+    values = ratios.sum(axis=2) / np.maximum(present.sum(axis=2), 1)
+    counted = present.any(axis=2)
+    weights = observed.epoch_weights
+    for _ in range(_ROUNDS):
+        power = np.maximum((weights * np.abs(path_gains) ** 2) @ counted, 1e-100)
+        gains = (weights * path_gains.conj()) @ values / power
+        misfits = np.abs(values - path_gains[:, None] * gains) ** 2 * counted
+        sigmas = np.sqrt((weights * np.abs(path_gains)) ** 2 @ misfits) / power
+        typical = np.quantile(np.abs(gains), 0.75)
+        magnitudes = np.abs(gains)
+        dead = magnitudes < np.clip(_SIGNIFICANT * sigmas, *(_DEAD_LIMITS * typical))
+        noisy = sigmas > np.maximum(_TOO_NOISY * np.median(sigmas[power > 1e-100]), magnitudes / _SIGNIFICANT)
+        gains[dead | noisy] = 0
+        path_gains = values @ gains.conj() / np.maximum(counted @ np.abs(gains) ** 2, 1e-100)
+        weights = _robust_weights(np.mean(misfits * (gains != 0), axis=1), observed.epoch_weights)
     return gains, None if delays is None else delays * (gains != 0)
 
 
 def _fit_combined(
-    combiner: ComplexArray, heard: Heard, samples: ComplexArray, direct: ComplexArray, sizes: ComplexArray
+    combiner: ComplexArray,
+    observed: Observations,
+    samples: ComplexArray,
+    direct: ComplexArray,
+    path_gains: ComplexArray,
 ) -> ComplexArray:
-    """g in samples[n] ≈ α_n·W·diag(g)·direct[n], from α ≈ `sizes`."""
-    weights, views = heard.shares, np.sum(direct.conj() * (combiner.conj().T @ samples), axis=2)
-    for _ in range(3):
-        channels = (direct * (np.sqrt(weights) * sizes)[:, None, None]).swapaxes(1, 2).reshape(-1, direct.shape[1])
-        gains = np.linalg.solve(normal_matrix(combiner, channels), (weights * sizes.conj()) @ views)
+    """g in samples[n] ≈ α_n·W·diag(g)·direct[n], from α ≈ `path_gains`."""
+    weights = observed.epoch_weights
+    projections = np.sum(direct.conj() * (combiner.conj().T @ samples), axis=2)
+    for _ in range(_ROUNDS):
+        channels = (direct * (np.sqrt(weights) * path_gains)[:, None, None]).swapaxes(1, 2).reshape(-1, direct.shape[1])
+        gains = np.linalg.solve(normal_matrix(combiner, channels), (weights * path_gains.conj()) @ projections)
         predicted = combiner @ (gains[:, None] * direct)
-        sizes = views @ gains.conj() / np.sum(np.abs(predicted) ** 2, axis=(1, 2))
-        weights = _weights(np.mean(np.abs(samples - sizes[:, None, None] * predicted) ** 2, axis=(1, 2)), heard.shares)
+        path_gains = projections @ gains.conj() / np.sum(np.abs(predicted) ** 2, axis=(1, 2))
+        weights = _robust_weights(
+            np.mean(np.abs(samples - path_gains[:, None, None] * predicted) ** 2, axis=(1, 2)), observed.epoch_weights
+        )
     return np.asarray(gains)
 
 
-def _strays(gains: ComplexArray, levels: FloatArray) -> int:
-    """An antenna strays if it is not quiet, yet under half as much of its amplitude is direct as is usual."""
+def _count_incoherent(gains: ComplexArray, levels: FloatArray) -> int:
+    """How many antennas are not weak, yet have under half the usual share of their amplitude in the direct path."""
     direct = np.abs(gains) / np.maximum(levels, 1e-100)
     usual = np.quantile(direct[levels > 0], 0.9)
-    return int(np.sum((direct < usual / 2) & (levels > 0.7 * np.median(levels[direct >= usual / 2]))))
+    return int(np.sum((direct < usual / 2) & (levels > _USUAL_LEVEL * np.median(levels[direct >= usual / 2]))))

@@ -1,4 +1,4 @@
-"""A walk: epochs at known positions, and what one station heard of it."""
+"""A walk: epochs at known positions, and one station's samples of them."""
 
 import math
 from dataclasses import dataclass, replace
@@ -49,22 +49,23 @@ class Walk:
         samples = self.samples[:, column, :rows].reshape(len(self.samples), rows, -1)
         return samples[..., : band[0]] if band else samples[..., 0]
 
-    def heard(self, station: Station, column: int) -> "Heard":
+    def observations(self, station: Station, column: int) -> "Observations":
         """The usable epochs of a column, as this station's settings read it."""
         samples = to_model(station, self.recorded(station, column))
         samples = samples.reshape(*samples.shape[:2], -1)
         samples = np.where(np.isfinite(samples), samples, 0)
         if station.combiner is None:
             samples[:, model_gains(replace(station, calibration=None)) == 0] = 0
-        peak, counts = np.abs(samples).max(axis=(1, 2)), np.count_nonzero(samples, axis=(1, 2))
+        peak = np.abs(samples).max(axis=(1, 2))
+        counts = np.count_nonzero(samples, axis=(1, 2))
         usable = (peak > 0) & (counts >= _MOSTLY * np.median(counts[peak > 0] if peak.any() else 0))
         samples = samples[usable] / peak[usable, None, None]
         samples /= np.sqrt(np.mean(np.abs(samples) ** 2, axis=(1, 2), keepdims=True))
-        return Heard(samples, self.positions[usable], self.points[usable], self.epochs[usable])
+        return Observations(samples, self.positions[usable], self.points[usable], self.epochs[usable])
 
 
 @dataclass(frozen=True, eq=False)
-class Heard:
+class Observations:
     """The epochs of a walk for which one station has samples."""
 
     samples: ComplexArray
@@ -78,12 +79,12 @@ class Heard:
         return len(np.unique(self.points))
 
     @property
-    def shares(self) -> FloatArray:
-        """One over how many epochs share each epoch's point, and with it its echoes and any error in its position."""
+    def epoch_weights(self) -> FloatArray:
+        """w_n: one over the number of epochs at the same point, since they share echoes and any error of position."""
         return np.asarray(1 / np.bincount(self.points)[self.points])
 
-    def only(self, chosen: NDArray[np.bool_] | IntArray) -> "Heard":
-        return Heard(self.samples[chosen], self.positions[chosen], self.points[chosen], self.epochs[chosen])
+    def only(self, chosen: NDArray[np.bool_] | IntArray) -> "Observations":
+        return Observations(self.samples[chosen], self.positions[chosen], self.points[chosen], self.epochs[chosen])
 
 
 def as_walk(site: Site, samples: ArrayLike, positions: ArrayLike | None) -> Walk:
@@ -145,12 +146,15 @@ def number_points(positions: FloatArray, radius: float = SAME_POINT) -> IntArray
 
 def with_calibration(station: Station, calibration: Calibration) -> Station:
     """The station with a calibration that is given in the model's order and phase sign."""
-    gains, delays = recorded_gains(station, calibration.gains), calibration.delays
+    gains = recorded_gains(station, calibration.gains)
+    delays = calibration.delays
     delays = None if delays is None else recorded_delays(station, delays)
     return replace(station, calibration=replace(calibration, gains=gains, delays=delays))
 
 
 def in_view(station: Station, positions: FloatArray) -> NDArray[np.bool_]:
-    """Which positions lie on a side that the array hears, and clear of the array itself."""
-    facing = station.array.all_round | (station.pose.ahead(positions) > 0)
-    return np.asarray(facing & (np.linalg.norm(positions - station.position, axis=1) > station.array.aperture))
+    """Which positions lie on a side that the array receives from, and clear of the array itself."""
+    clear = np.linalg.norm(positions - station.position, axis=1) > station.array.aperture
+    if station.array.all_round:
+        return np.asarray(clear)
+    return np.asarray(clear & (station.pose.ahead(positions) > 0))
