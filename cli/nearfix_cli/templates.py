@@ -34,7 +34,8 @@ _OPTIONS = """
 
 
 def commented_site(site: Site, summary: str) -> str:
-    notes, lines = dict(_NOTES), _comment(summary)
+    notes = dict(_NOTES)
+    lines = _comment(summary)
     for line in dump_site(site).splitlines():
         lines += [*_comment(notes.pop(line.partition(" = ")[0], "")), line]
     return "\n".join([*lines, _OPTIONS])

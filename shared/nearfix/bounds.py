@@ -1,5 +1,8 @@
 """How well any unbiased estimator can do: the Cramér-Rao bounds, for every radio.
 
+For samples y = μ(θ) + n in white complex noise of variance σ², the covariance of θ's estimate is at least the inverse
+of the Fisher information 2/σ²·Re(JᴴJ), where J = ∂μ/∂θ.
+
 `subcarriers` and `combiner` are as for `ChannelEstimator`, and noise variances are per sample.
 """
 
@@ -36,10 +39,12 @@ def path_bounds(
     Angles are in radians from the axis, ranges in metres and delays in seconds. A line has no up cosine, and one
     subcarrier has no delay.
     """
-    radio, distances = Radio(array, subcarriers, combiner), np.asarray(ranges, dtype=np.float64)
+    radio = Radio(array, subcarriers, combiner)
+    distances = np.asarray(ranges, dtype=np.float64)
     coordinates = np.stack(np.broadcast_arrays(np.cos(angles), 1 / distances, up_cosines, delays), axis=-1)
     scale = np.ones((len(coordinates), len(radio.observes)))
-    scale[:, 0], scale[:, 1] = -1 / np.sin(angles), -(distances**2)
+    scale[:, 0] = -1 / np.sin(angles)
+    scale[:, 1] = -(distances**2)
     return np.asarray(coordinate_bounds(radio, coordinates, gains, noise_variance) * scale[:, :, None] * scale[:, None])
 
 
@@ -57,14 +62,20 @@ def channel_bound(
     Without a combiner each real unknown of a path costs half the noise variance, so the number of `paths` is enough.
     Through a combiner the bound depends on the paths themselves.
     """
-    shape, energy = np.shape(channel), float(np.sum(np.abs(channel) ** 2))
+    shape = np.shape(channel)
+    energy = float(np.sum(np.abs(channel) ** 2))
     if combiner is None:
-        unknowns = 4 + (array is not None and array.dimensions > 1) + (len(shape) > 1 and shape[1] > 1)
+        unknowns = 4  # the complex gain, the cosine and the range
+        if array is not None and array.dimensions > 1:
+            unknowns += 1  # the up cosine
+        if len(shape) > 1 and shape[1] > 1:
+            unknowns += 1  # the delay
         count = int(paths) if isinstance(paths, int | Integral) else len(paths)
         return count * unknowns / 2 * noise_variance / energy
     if array is None or isinstance(paths, int | Integral):
         raise InputError("Through a combiner, the bound needs the array and the paths, not just their number.")
-    radio, behind = Radio(array, subcarriers, combiner), [path.behind for path in paths]
+    radio = Radio(array, subcarriers, combiner)
+    behind = [path.behind for path in paths]
     jacobian = channel_jacobian(radio, [path.coordinates for path in paths], [path.gain for path in paths], behind)
     return float(np.sum(unknowns_bound(radio, jacobian, noise_variance) * gram(jacobian))) / energy
 
@@ -76,14 +87,17 @@ def position_bound(site: Site, position: ArrayLike, snrs: Sequence[float] | Floa
     is blocked. The user's clock is unknown. Declared errors of poses and clocks count; other paths do not, nor does
     the fall of amplitude across an array.
     """
-    size, given = site.dimensions, np.asarray(position, dtype=np.float64)
+    size = site.dimensions
+    given = np.asarray(position, dtype=np.float64)
     point = given if size == len(given) == 3 else np.append(given[:2], site.user_height)
     information = np.zeros((size + 1, size + 1))  # the last is the clock's, in metres
     for station, snr in zip(site.stations, snrs, strict=True):
         if snr > 0:
-            radio, pose = station.radio, station.pose
+            radio = station.radio
+            pose = station.pose
             if radio.combiner is None and len(band := radio.offsets) > 2:  # one path tells only the band's two moments
-                edges, snr = band.mean() + band.std() * np.array([-1, 1]), snr * len(band) / 2
+                edges = band.mean() + band.std() * np.array([-1, 1])
+                snr = snr * len(band) / 2
                 radio = Radio(radio.array, edges, squint=radio.squint, plane_wave=radio.plane_wave)
             covariance = coordinate_bounds(radio, [pose.direct_path(point)], [1.0], 1 / snr, pose.ahead(point) < 0)[0]
             by_pose = pose.pose_jacobian(point)[list(radio.observes)]
@@ -91,7 +105,8 @@ def position_bound(site: Site, position: ArrayLike, snrs: Sequence[float] | Floa
             by_state = np.pad(pose.position_jacobian(point)[:, :size], [(0, 0), (0, 1)])
             by_state[DELAY, size] = 1 / SPEED_OF_LIGHT
             timed = DELAY in radio.observes and station.timing_sigma is not None
-            covariance[-1, -1] += timed * (station.timing_sigma or 0.0) ** 2
+            if timed:
+                covariance[-1, -1] += (station.timing_sigma or 0.0) ** 2
             used = [c for c in radio.observes if c != DELAY or timed]
             scales = np.sqrt(np.diag(covariance))[: len(used), None]
             slopes = by_state[used] / scales

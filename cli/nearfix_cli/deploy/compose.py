@@ -30,8 +30,10 @@ def project(
     there is to be one.
     """
     simulator = simulation is not None
-    common, environment = _common(image), _environment(site, simulator, tokens)
-    ports, inner = published_ports(site), layout.inner_site(site)
+    common = _common(image)
+    environment = _environment(site, simulator, tokens)
+    ports = published_ports(site)
+    inner = layout.inner_site(site)
     site_text = inner.pop(layout.SITE_NAME).decode()
     sources = {layout.SITE_NAME: _INNER_SITE} | {name: f"{_SIDE_FILES}/{name}" for name in inner}
 

@@ -68,7 +68,8 @@ def manifests(
 
 def _secrets(site: Site, path: Path, database: str | None) -> dict[str, str]:
     keys = {station.id: f"{station_name(station.id)}-token" for station in site.stations}
-    earlier, current = _earlier_secrets(path), ["client-token", *keys.values()]
+    earlier = _earlier_secrets(path)
+    current = ["client-token", *keys.values()]
     if database is None and "database-url" in earlier and "postgres-password" not in earlier:
         raise InputError(f"{path} names a database of your own. Give --database again, or choose another --out.")
     earlier = {key: value for key, value in earlier.items() if not key.endswith("-token") or key in current}

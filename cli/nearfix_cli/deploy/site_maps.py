@@ -38,7 +38,8 @@ def config_maps(files: dict[str, bytes]) -> list[Document]:
 
 def mount(template: Document, maps: list[Document]) -> None:
     """Give a pod's container the site's folder. An archive is first unpacked by a container of the same image."""
-    spec, names = template["spec"], [config_map["metadata"]["name"] for config_map in maps]
+    spec = template["spec"]
+    names = [config_map["metadata"]["name"] for config_map in maps]
     (container,) = spec["containers"]
     container["volumeMounts"].append({"name": "site", "mountPath": layout.SITE_FOLDER, "readOnly": True})
     if names == [_NAME]:

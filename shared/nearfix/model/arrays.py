@@ -24,6 +24,10 @@ NEAREST_APERTURES = 1.2
 """The model's amplitudes are even across the array only beyond this many apertures."""
 _FLAT = 1e-4
 """In wavelengths. An array that is thinner than this in some direction has no extent there."""
+_NEARLY_AHEAD = 0.85
+"""A cosine, of about 30°. An array that is thinnest in a direction this close to ahead keeps its given axes."""
+_NOT_PARALLEL = 0.8
+"""A cosine above 1/√2, so that of two perpendicular directions at least one falls below it."""
 
 
 def _length(name: str, value: float) -> float:
@@ -45,7 +49,8 @@ def _set(target: object, **values: object) -> None:
 
 def direction(cosine: ArrayLike, up_cosine: ArrayLike, behind: ArrayLike = False) -> FloatArray:
     """The unit vector with these cosines, in the array's frame, shape (..., 3)."""
-    u, v = np.asarray(cosine, dtype=np.float64), np.asarray(up_cosine, dtype=np.float64)
+    u = np.asarray(cosine, dtype=np.float64)
+    v = np.asarray(up_cosine, dtype=np.float64)
     ahead = np.sqrt(np.maximum(1 - u * u - v * v, 1e-12)) * np.where(behind, -1, 1)
     return np.stack(np.broadcast_arrays(u, ahead, v), axis=-1)
 
@@ -121,7 +126,9 @@ class Array(ABC):
     def dimensions(self) -> int:
         """1 for a line along the axis, 2 for antennas in the plane of the axis and up, else 3."""
         _, deep, tall = np.ptp(self.elements, axis=0) > 0
-        return 3 if deep else 2 if tall else 1
+        if deep:
+            return 3
+        return 2 if tall else 1
 
     def excess(
         self, cosine: ArrayLike, inverse_range: ArrayLike, up_cosine: ArrayLike = 0.0, behind: ArrayLike = False
@@ -138,7 +145,8 @@ class Array(ABC):
         self, cosine: ArrayLike, inverse_range: ArrayLike, up_cosine: ArrayLike = 0.0, behind: ArrayLike = False
     ) -> tuple[FloatArray, FloatArray]:
         """The `excess`, and its derivatives by (u, 1/r, v), shape (..., 3, antennas)."""
-        excess, (x, y, z) = self.excess(cosine, inverse_range, up_cosine, behind), self.elements.T
+        excess = self.excess(cosine, inverse_range, up_cosine, behind)
+        x, y, z = self.elements.T
         u, ahead, v = np.moveaxis(direction(cosine, up_cosine, behind), -1, 0)[..., None]
         ratio = np.maximum(1 + np.asarray(inverse_range, dtype=np.float64)[..., None] * excess, 1e-6)  # r_m / r
         slopes = np.broadcast_arrays(y * u / ahead - x, (x * x + y * y + z * z - excess**2) / 2, y * v / ahead - z)
@@ -182,7 +190,7 @@ class LinearArray(Array):
         return self.antennas * self.spacing
 
     def steering(self, angle: ArrayLike, distance: ArrayLike) -> ComplexArray:
-        """What the antennas hear of a unit source, exp(−j·k·(r_m − r)). Antennas are the last axis.
+        """What the antennas receive of a unit source, exp(−j·k·(r_m − r)). Antennas are the last axis.
 
         θ = `angle` from the axis and r = `distance` broadcast against each other; r = inf gives a plane wave.
         """
@@ -230,16 +238,18 @@ class PlanarArray(Array):
     @cached_property
     def elements(self) -> FloatArray:
         row, column = np.divmod(np.arange(self.antennas), self.columns)
-        along, up = (column - (self.columns - 1) / 2) * self.spacing, (row - (self.rows - 1) / 2) * self.row_spacing
+        along = (column - (self.columns - 1) / 2) * self.spacing
+        up = (row - (self.rows - 1) / 2) * self.row_spacing
         return np.stack([along, np.zeros(self.antennas), up], axis=1)
 
     @property
     def aperture(self) -> float:
-        return math.hypot(self.columns * self.spacing, (self.rows > 1) * self.rows * self.row_spacing)
+        height = self.rows * self.row_spacing if self.rows > 1 else 0.0
+        return math.hypot(self.columns * self.spacing, height)
 
 
 class AntennaArray(Array):
-    """Antennas at any `positions`, shape (antennas, 3). It hears from every side.
+    """Antennas at any `positions`, shape (antennas, 3). It receives from every side.
 
     Paths are reckoned from the antennas' `centre`, on `axes`. Those are the axes of `positions` where the array is
     thinnest towards ahead; otherwise they are turned until it is, and a line of antennas becomes the axis.
@@ -281,12 +291,12 @@ class AntennaArray(Array):
         centred = self.positions - self.centre
         principal = np.linalg.svd(centred, full_matrices=False)[2]
         _, wide, deep = np.ptp(centred @ principal.T, axis=0) > _FLAT * self.wavelength
-        if deep and abs(principal[2, 1]) > 0.85:
+        if deep and abs(principal[2, 1]) > _NEARLY_AHEAD:
             return np.eye(3)
         known = principal[2] if wide else principal[0]
         known = known * np.sign(known[np.abs(known).argmax()])
         # Of the frame's own directions, take the first that is far from the known one, and make it square to it.
-        other = next(unit for unit in np.eye(3)[[0, 1] if wide else [1, 0]] if abs(unit @ known) < 0.8)
+        other = next(unit for unit in np.eye(3)[[0, 1] if wide else [1, 0]] if abs(unit @ known) < _NOT_PARALLEL)
         other = (other - (other @ known) * known) / math.sqrt(1 - (other @ known) ** 2)
         axis, ahead = (other, known) if wide else (known, other)
         return np.array([axis, ahead, np.cross(axis, ahead)])

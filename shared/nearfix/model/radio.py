@@ -1,4 +1,4 @@
-"""A radio: an array, a band and a combiner, and what it hears of a path."""
+"""A radio: an array, a band and a combiner, and what it receives of a path."""
 
 import math
 from functools import cached_property
@@ -11,21 +11,29 @@ from nearfix.model.arrays import Array, LinearArray
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT, UP_COSINE
 from nearfix.types import ComplexArray, FloatArray
 
+_SAME_VALUE = 1e-7  # of the span: values this close differ only by rounding
+_MOST_PARTS = 8  # steps of a grid in the smallest gap between the values
+_ON_GRID = 1e-3  # of a step
+_SPARSEST = 64  # points of a grid for each value
+
 
 def grid_step(values: FloatArray) -> float:
-    """The coarsest step of a regular grid that holds all the values, or 0 if there is none worth the name."""
+    """The coarsest step of a regular grid that holds all the values, or 0 if there is no such grid."""
     offsets = np.unique(values) - values.min()
     gaps = np.diff(offsets)
-    gaps = gaps[gaps > 1e-7 * offsets[-1]]
-    for parts in range(1, 9 if len(gaps) else 0):
+    gaps = gaps[gaps > _SAME_VALUE * offsets[-1]]
+    if not len(gaps):
+        return 0.0
+    for parts in range(1, _MOST_PARTS + 1):
         step = offsets[-1] / round(parts * offsets[-1] / gaps.min())
-        if np.abs(offsets / step - np.round(offsets / step)).max() < 1e-3 and offsets[-1] < 64 * len(offsets) * step:
+        on_grid = np.abs(offsets / step - np.round(offsets / step)).max() < _ON_GRID
+        if on_grid and offsets[-1] < _SPARSEST * len(offsets) * step:
             return float(step)
     return 0.0
 
 
 class Radio:
-    """Hears samples = combiner @ channel + white noise, where the channel is a sum of gains times `response`.
+    """Receives samples = combiner @ channel + white noise, where the channel is a sum of gains times `response`.
 
     `subcarriers` are offsets from the carrier in hertz, shape (subcarriers,), and `combiner` has shape
     (outputs, antennas). Two switches describe simulators: without `squint` the array responds at every subcarrier
@@ -43,7 +51,9 @@ class Radio:
     ) -> None:
         if not isinstance(array, Array):
             raise InputError(f"The array is a {type(array).__name__}, not a LinearArray, PlanarArray or AntennaArray.")
-        self.array, self.squint, self.plane_wave = array, squint, plane_wave
+        self.array = array
+        self.squint = squint
+        self.plane_wave = plane_wave
         self.frequency = SPEED_OF_LIGHT / array.wavelength
         self.subcarriers = None if subcarriers is None else _checked_band(subcarriers, self.frequency)
         self.combiner = None if combiner is None else _checked_combiner(combiner, array.antennas)
@@ -52,10 +62,12 @@ class Radio:
         band = () if self.subcarriers is None else (len(self.subcarriers),)
         self.channel_shape: tuple[int, ...] = (array.antennas, *band)
         self.sample_shape: tuple[int, ...] = (array.antennas if self.combiner is None else len(self.combiner), *band)
-        self.observes: tuple[int, ...] = (
-            (COSINE, INVERSE_RANGE) + (UP_COSINE,) * (array.dimensions > 1) + (DELAY,) * (len(self.offsets) > 1)
-        )
+        self.observes: tuple[int, ...] = (COSINE, INVERSE_RANGE)
         """The coordinates that its paths have, in the order of their covariances."""
+        if array.dimensions > 1:
+            self.observes += (UP_COSINE,)
+        if len(self.offsets) > 1:
+            self.observes += (DELAY,)
 
     @cached_property
     def periods(self) -> FloatArray:
@@ -83,17 +95,19 @@ class Radio:
         `coordinates` has shape (..., 4), and the result (..., antennas[, subcarriers]).
         """
         u, q, v, delay = np.moveaxis(np.asarray(coordinates, dtype=np.float64), -1, 0)
-        excess = self.array.excess(u, q * (not self.plane_wave), v, behind)
+        excess = self.array.excess(u, self._curvature(q), v, behind)
         turns = excess[..., None] * self._cycles_per_metre + delay[..., None, None] * self.offsets
         return np.asarray(np.exp(-2j * np.pi * turns)).reshape(*u.shape, *self.channel_shape)
 
     def phase_slopes(self, coordinates: ArrayLike, behind: ArrayLike = False) -> FloatArray:
         """Derivatives of the response's phase by the four coordinates, shape (..., 4, antennas[, subcarriers])."""
         u, q, v, _ = np.moveaxis(np.asarray(coordinates, dtype=np.float64), -1, 0)
-        spatial = self.array.path_differences(u, q * (not self.plane_wave), v, behind)[1]
+        spatial = self.array.path_differences(u, self._curvature(q), v, behind)[1]
         turns = np.empty((*u.shape, COORDINATES, self.array.antennas, len(self.offsets)))
-        turns[..., :DELAY, :, :], turns[..., DELAY, :, :] = spatial[..., None] * self._cycles_per_metre, self.offsets
-        turns[..., INVERSE_RANGE, :, :] *= not self.plane_wave
+        turns[..., :DELAY, :, :] = spatial[..., None] * self._cycles_per_metre
+        turns[..., DELAY, :, :] = self.offsets
+        if self.plane_wave:
+            turns[..., INVERSE_RANGE, :, :] = 0
         return (-2 * np.pi * turns).reshape(*u.shape, COORDINATES, *self.channel_shape)
 
     def combine(self, channel: ComplexArray) -> ComplexArray:
@@ -118,9 +132,13 @@ class Radio:
             )
         return line
 
+    def _curvature(self, inverse_range: FloatArray) -> FloatArray:
+        return np.zeros_like(inverse_range) if self.plane_wave else inverse_range
+
     @property
     def _cycles_per_metre(self) -> FloatArray:
-        return np.asarray((self.frequency + self.squint * self.offsets) / SPEED_OF_LIGHT)
+        offsets = self.offsets if self.squint else np.zeros_like(self.offsets)
+        return np.asarray((self.frequency + offsets) / SPEED_OF_LIGHT)
 
 
 def _checked_band(subcarriers: ArrayLike, frequency: float) -> FloatArray:

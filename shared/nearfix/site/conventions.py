@@ -62,9 +62,8 @@ def usable(station: Station) -> tuple[NDArray[np.bool_], int]:
     """Which recorded samples count, shape `snapshot_shape`, and how many rows with one a snapshot needs."""
     rows = len(station.combiner) if station.combiner is not None else None
     live = np.ones(rows, bool) if rows else model_gains(station) != 0
-    counts = np.ones(station.radio.sample_shape, np.complex128) * live.reshape(
-        -1, *[1] * (station.subcarriers is not None)
-    )
+    counts = np.zeros(station.radio.sample_shape, np.complex128)
+    counts[live] = 1
     return to_recorded(station, counts) != 0, rows or MIN_ANTENNAS
 
 

@@ -114,7 +114,8 @@ def _check(arrays: dict[str, np.ndarray]) -> None:
         "trust": (3,),
     }
     for name, shape in shapes.items():
-        array, kinds = arrays.get(name), "fc" if name.endswith("weights") else "f"
+        array = arrays.get(name)
+        kinds = "fc" if name.endswith("weights") else "f"
         if array is None or array.shape != shape or array.dtype.kind not in kinds or not np.isfinite(array).all():
             raise InputError(f"The echo map is damaged: {name} must be finite numbers of shape {shape}. {_REMEDY}")
     scales = [arrays[name].ravel() for name in ("wavelength", "levels", "gain_length", "variances")]

@@ -25,7 +25,8 @@ from nearfix.site.writing import document, frequency_of
 
 def edit_site(source: str | os.PathLike[str], site: Site, path: str | os.PathLike[str]) -> list[Path]:
     """Write `site` to `path` as an edit of the site file `source`. Returns the files written beside it."""
-    source, path = Path(source), Path(path)
+    source = Path(source)
+    path = Path(path)
     text = site_text(source)
     try:
         text = valid_toml(text)
@@ -45,7 +46,8 @@ def _edits(text: str, old: Site, new: Site, moved: bool) -> Iterator[str]:
     """First only what differs. That can fail where one key follows from another, so then every key."""
     for before in (document(old), None):
         with suppress(TOMLKitError, TypeError, ValueError):  # a layout that tomlkit cannot edit
-            file, after = tomlkit.parse(text), document(new)
+            file = tomlkit.parse(text)
+            after = document(new)
             if "frequency_hz" in _spellings(_child(file, "site")):
                 for settings in (after, before) if before else (after,):
                     if wavelength := settings["site"].pop("wavelength_m", None):
@@ -108,7 +110,8 @@ def _edit_table(table: Any, before: Entries | None, after: Entries, moved: bool)
 
 def _put(table: Any, key: str, value: Any) -> None:
     """A new key goes after the last one, ahead of the blank lines and comments that lead to the next table."""
-    body, trailing = getattr(table.value, "body", []), []
+    body = getattr(table.value, "body", [])
+    trailing = []
     while key not in table and body and body[-1][0] is None:
         trailing.append(body.pop())
     table[key] = value

@@ -31,7 +31,8 @@ def recorded_offsets(subcarriers: tuple[float, ...], order: SubcarrierOrder) -> 
     The orders named after DC are an FFT's bins: evenly spaced, with one on the carrier and, if their number is even,
     one more below it than above. "dc_last" is what `fftshift` makes of an odd number that was centred already.
     """
-    offsets, count = np.array(subcarriers, np.float64), len(subcarriers)
+    offsets = np.array(subcarriers, np.float64)
+    count = len(subcarriers)
     if order in ("ascending", "descending"):
         return offsets if order == "ascending" else offsets[::-1]
     centred = (np.arange(count) - count // 2) * float(np.ptp(offsets) / (count - 1))

@@ -176,7 +176,8 @@ def _angles(table: Table) -> tuple[float, float, float]:
     ahead = np.cross(up, right)
     level = math.hypot(ahead[0], ahead[1])
     turned = (-ahead[0], ahead[1]) if level > 1e-9 * abs(ahead[2]) else (right[1], right[0])  # else it faces up or down
-    rotation, tilt = math.atan2(*turned), math.atan2(-ahead[2], level)
+    rotation = math.atan2(*turned)
+    tilt = math.atan2(-ahead[2], level)
     axis, _, top = frame(rotation, tilt)
     return rotation + 0.0, tilt + 0.0, round(math.atan2(right @ top, right @ axis), 15) + 0.0
 

@@ -133,7 +133,7 @@ def _check_combiner(station: StationSettings) -> None:
         raise InputError("the combiner must be a matrix of complex numbers, outputs by antennas.") from None
     antennas = station.array.antennas
     if combiner.ndim != 2 or combiner.shape[1] != antennas:
-        turned = " Transpose it." * (combiner.shape[:1] == (antennas,))
+        turned = " Transpose it." if combiner.shape[:1] == (antennas,) else ""
         found = " x ".join(map(str, combiner.shape))
         raise InputError(f"the combiner is {found}, but it must be outputs by {antennas} antennas.{turned}")
     _set(station, combiner=combiner)
