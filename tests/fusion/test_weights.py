@@ -15,7 +15,8 @@ from tests.fusion import twin
 from tests.fusion.reports import BAND, LINE, SIGMAS, ceiling, path_from, place, report, room_site, with_station
 
 ROLES = {DIRECT: "direct", BOUNCE: "bounce", AT_PLACE: "place"}
-EPOCHS = 3
+BLOCKED = (0, 1, 2)
+"""How many stations lose the direct path, in each epoch of a case."""
 
 
 def with_places(site):
@@ -65,7 +66,7 @@ def compared(case):
     # Every weight is moved, so that none is zero and none can have been compiled in.
     model = model._replace(weights={name: model.weights[name] - rng.uniform(0.05, 0.2) for name in CUE_NAMES})
     epochs = []
-    for blocked in range(EPOCHS):
+    for blocked in BLOCKED:
         reports = draw_reports(site, sigmas, rng, blocked)
         scene, decision = twin.Scene(site, model, reports), Consensus(site, model).decide(reports)
         hypotheses = []

@@ -103,8 +103,13 @@ class Member:
         u, _, v = turned.frame @ ray / length
         return np.array([u + cosine_offset, 1 / length, v + up_offset, length + state[3]])
 
+    def value(self):
+        """As measured, but no path comes from further than twice the site's extent."""
+        least = [-np.inf, -np.inf if self.role == "place" else 0.5 / self.view.scene.extent, -np.inf, -np.inf]
+        return np.maximum(self.view.means[self.index], least)
+
     def residual(self, state):
-        residual = self.view.means[self.index] - self.predict(state)
+        residual = self.value() - self.predict(state)
         residual[3] = wrap(residual[3], self.view.delay_period)
         return residual[self.used()]
 
@@ -132,7 +137,7 @@ class Member:
             return -np.log(scene.extent**2 / 2 * (scene.sizes[2] if 2 in used else 1))
         total = -np.log(np.pi if 2 in used else 2) - (np.log(scene.extent) if 3 in used else 0)
         if 1 in used:
-            total += stats.lomax.logpdf(view.means[self.index, 1], 1, 0, 1 / scene.extent + view.sigmas[self.index, 1])
+            total += stats.lomax.logpdf(self.value()[1], 1, 0, 1 / scene.extent + view.sigmas[self.index, 1])
         return total
 
     def tx_level(self, state):

@@ -233,6 +233,7 @@ def list_candidates(
                 candidate.side = -1.0 if alias % sides or measurement["behind"] else 1.0
                 candidate.delay_period = SPEED_OF_LIGHT * _period(station, measurement, intp(DELAY))
                 candidate.log_image_ratio = 0.0
+                candidate.factor_is_constant = False
                 _copy_measurement(site, mask, measurement, candidate)
                 if candidate.count == 0:
                     continue

@@ -55,7 +55,7 @@ MOST_ROUNDS = 3
 COARSE_GATE = 1e3
 """A candidate whose first coordinate alone has a greater d² (32 standard deviations) is not compared in full."""
 DIVERGED = 1e30
-"""A fit whose position or variance is not below this has failed."""
+"""A fit whose position is not below this has failed."""
 
 
 @lean
@@ -84,7 +84,10 @@ def linearise(problem: FusionProblem, members: IntArray, state: FloatArray, rewe
 
 @lean
 def _fit_state(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis) -> None:
-    """Move a hypothesis from its present state to the one that fits its members best, and set its covariance."""
+    """Move a hypothesis from its present state to the one that fits its members best, and set ln det P.
+
+    The Cholesky factor of P⁻¹ stays in `work.state_factor`.
+    """
     site, work = problem.site, problem.work[0]
     state, step = hypothesis.state, work.step
     if site.unknowns > CLOCK:  # start the clock where the first delay fits exactly
@@ -108,7 +111,6 @@ def _fit_state(problem: FusionProblem, members: IntArray, hypothesis: PackedHypo
             state[i] += damping * step[i]
         if squared_sigmas < (CONVERGED if iteration > 0 else CONVERGED_AT_ONCE):
             break
-    invert(work.state_factor, site.unknowns, hypothesis.covariance)
     hypothesis.log_determinant = -2 * math.log(root_determinant(work.state_factor, site.unknowns))
 
 
@@ -147,8 +149,9 @@ def _add_members(problem: FusionProblem, members: IntArray, hypothesis: PackedHy
             if is_far or not on_same_side(candidate, work):
                 continue
             its_misfit = misfit(candidate, compare(candidate, work))
-            log_odds = candidate.log_odds + log_peak_ratio(candidate, work) - its_misfit
-            log_odds += _position_score(site, station, candidate, hypothesis, its_misfit)
+            log_odds = candidate.log_odds + log_peak_ratio(candidate) - its_misfit
+            if log_odds > best_odds:  # the position's cues are penalties, so they could not make it better
+                log_odds += _position_score(site, station, candidate, hypothesis, its_misfit)
             if log_odds > best_odds:
                 best_odds = log_odds
                 members[s] = c
@@ -185,7 +188,7 @@ def _set_log_evidence(problem: FusionProblem, members: IntArray, hypothesis: Pac
             member, station = problem.candidates[members[s]], problem.stations[s]
             predict(site, station, member.role, hypothesis.state, work)
             its_misfit = misfit(member, compare(member, work))
-            log_ratio = log_peak_ratio(member, work) - its_misfit if on_same_side(member, work) else -math.inf
+            log_ratio = log_peak_ratio(member) - its_misfit if on_same_side(member, work) else -math.inf
             hypothesis.log_ratio += log_ratio
             hypothesis.inflation += station.inflation if member.role == DIRECT else 1.0
             if member.role != AT_PLACE:
@@ -207,18 +210,19 @@ def grow_hypothesis(problem: FusionProblem, members: IntArray, hypothesis: Packe
     rounds = 0
     while True:
         _fit_state(problem, members, hypothesis)
-        if not abs(hypothesis.state[0]) + abs(hypothesis.state[1]) + hypothesis.covariance[0, 0] < DIVERGED:
+        if not abs(hypothesis.state[0]) + abs(hypothesis.state[1]) < DIVERGED:
             return False
         unlikely = _set_log_evidence(problem, members, hypothesis)
+        if unlikely >= 0 and not single:
+            if hypothesis.count <= 2:
+                return False
+            members[unlikely] = -1
+            continue
+        invert(problem.work[0].state_factor, problem.site.unknowns, hypothesis.covariance)
         is_possible = math.isfinite(hypothesis.log_ratio)
         if single:
             hypothesis.log_ratio = 0.0  # one measurement is as likely from a user as from clutter
             return is_possible
-        if unlikely >= 0:
-            if hypothesis.count <= 2:
-                return False
-            members[unlikely] = -1
-        elif rounds < MOST_ROUNDS and _add_members(problem, members, hypothesis):
-            rounds += 1
-        else:
+        if rounds == MOST_ROUNDS or not _add_members(problem, members, hypothesis):
             return is_possible
+        rounds += 1

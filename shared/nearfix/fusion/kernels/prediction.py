@@ -37,6 +37,8 @@ BOUNCE_SPREAD = 0.45
 """The relative standard deviation of a station's `bounce_excess_m2`, since the floor's distance is not known."""
 DIAGONAL_LOADING = 1e-13
 """The share by which the diagonal of the normal equations is raised, to keep it definite in spite of rounding."""
+LEAST_SQUARED_DISTANCE = 1e-18
+"""In m². It keeps 1/r finite for a state at the station itself."""
 _POSE_POSITION = (0, 1, 4)  # indices into `model.geometry.POSE_TERMS`: x, y, z
 _POSE_ANGLES = (2, 5, 6)  # rotation, tilt, roll
 _POSE_COSINE_OFFSET, _POSE_UP_COSINE_OFFSET = 3, 7
@@ -55,9 +57,9 @@ def wrapped(gap: float, period: float) -> float:
 
 @lean
 def distance_to(station: PackedStation, state: FloatArray) -> float:
-    """In metres, and never quite zero."""
     origin = station.position
-    return math.sqrt((state[0] - origin[0]) ** 2 + (state[1] - origin[1]) ** 2 + (state[2] - origin[2]) ** 2 + 1e-18)
+    x, y, z = state[0] - origin[0], state[1] - origin[1], state[2] - origin[2]
+    return math.sqrt(x * x + y * y + z * z + LEAST_SQUARED_DISTANCE)
 
 
 @lean
@@ -88,8 +90,10 @@ def predict(site: PackedSite, station: PackedStation, role: int, state: FloatArr
     expected, jacobian = work.expected, work.jacobian
     origin, frame = station.position, station.frame
     excess = station.bounce_excess_m2 if role == BOUNCE else 0.0
-    q = 1 / math.sqrt(distance_to(station, state) ** 2 + excess)
-    d = (q * (state[0] - origin[0]), q * (state[1] - origin[1]), q * (state[2] - origin[2]))
+    x, y, z = state[0] - origin[0], state[1] - origin[1], state[2] - origin[2]
+    r = math.sqrt(x * x + y * y + z * z + excess + LEAST_SQUARED_DISTANCE)
+    q = 1 / r
+    d = (q * x, q * y, q * z)
     if role == AT_PLACE:
         work.ahead = 1.0
         for i in range(COORDINATES):
@@ -103,7 +107,7 @@ def predict(site: PackedSite, station: PackedStation, role: int, state: FloatArr
         expected[COSINE] = u
         expected[INVERSE_RANGE] = q
         expected[UP_COSINE] = v
-        expected[DELAY] = 1 / q + state[CLOCK]
+        expected[DELAY] = r + state[CLOCK]
         for k in range(3):
             jacobian[COSINE, k] = q * (frame[0, k] - u * d[k])
             jacobian[INVERSE_RANGE, k] = -q * q * d[k]
@@ -115,6 +119,7 @@ def predict(site: PackedSite, station: PackedStation, role: int, state: FloatArr
         for k in range(COORDINATES):
             work.expected_covariance[i, k] = 0.0
     work.expected_covariance[DELAY, DELAY] = station.timing_variance
+    work.covariance_is_constant = not station.has_pose_error and role != BOUNCE
     if station.has_pose_error:
         _add_pose_error(station, role, d, work)
     if role == BOUNCE:
@@ -153,6 +158,7 @@ def _add_pose_error(station: PackedStation, role: int, direction: tuple[float, f
 def add_state_error(unknowns: int, covariance: FloatArray, scale: float, work: Workspace) -> None:
     """Add scale·J·P·Jᵀ to the last prediction's Q, for a state that is known only to the covariance P."""
     jacobian = work.jacobian
+    work.covariance_is_constant = False
     for i in range(COORDINATES):
         for a in range(unknowns):
             product = 0.0  # scale·(J·P)[i, a]
@@ -166,18 +172,22 @@ def add_state_error(unknowns: int, covariance: FloatArray, scale: float, work: W
 def compare(candidate: Candidate, work: Workspace) -> float:
     """d², the squared Mahalanobis distance of a candidate from the last prediction.
 
-    It leaves the Cholesky factor L of S and the whitened residual L⁻¹·e in `work`.
+    It leaves the Cholesky factor L of S in the candidate, and the whitened residual L⁻¹·e in `work`. L is made again
+    only if S may have changed.
     """
-    lower, residual = work.residual_factor, work.white_residual
+    lower, residual = candidate.residual_factor, work.white_residual
     for row in range(candidate.count):
         i = candidate.coordinates[row]
         residual[row] = candidate.value[i] - work.expected[i]
         if i == DELAY:
             residual[row] = wrapped(residual[row], candidate.delay_period)
-        for column in range(row + 1):
-            k = candidate.coordinates[column]
-            lower[row, column] = candidate.covariance[i, k] + work.expected_covariance[i, k]
-    factor(lower, candidate.count)
+    if not (candidate.factor_is_constant and work.covariance_is_constant):
+        for row in range(candidate.count):
+            for column in range(row + 1):
+                i, k = candidate.coordinates[row], candidate.coordinates[column]
+                lower[row, column] = candidate.covariance[i, k] + work.expected_covariance[i, k]
+        factor(lower, candidate.count)
+        candidate.factor_is_constant = work.covariance_is_constant
     return whiten(lower, candidate.count, residual)
 
 
@@ -195,9 +205,9 @@ def misfit(candidate: Candidate, squared_distance: float) -> float:
 
 
 @lean
-def log_peak_ratio(candidate: Candidate, work: Workspace) -> float:
-    """ln(the peak of the last compared candidate's likelihood / its density as clutter)."""
-    return candidate.log_scale - math.log(root_determinant(work.residual_factor, candidate.count))
+def log_peak_ratio(candidate: Candidate) -> float:
+    """ln(the peak of a candidate's likelihood / its density as clutter), with the S of its last `compare`."""
+    return candidate.log_scale - math.log(root_determinant(candidate.residual_factor, candidate.count))
 
 
 @lean
@@ -214,7 +224,7 @@ def add_to_normal_equations(unknowns: int, candidate: Candidate, weight: float, 
     for i in range(unknowns):
         for row in range(candidate.count):
             columns[i, row] = work.jacobian[candidate.coordinates[row], i]
-        whiten(work.residual_factor, candidate.count, columns[i])
+        whiten(candidate.residual_factor, candidate.count, columns[i])
         for row in range(candidate.count):
             weighted = weight * columns[i, row]
             work.gradient[i] += weighted * work.white_residual[row]

@@ -90,6 +90,8 @@ class Candidate:
     coordinates: Annotated[IntArray, (np.int64, (4,))]  # their indices
     value: Vector4  # of all four coordinates
     covariance: Matrix4
+    residual_factor: Matrix4  # L, with L·Lᵀ = S, the covariance of its residual e at the last `prediction.compare`
+    factor_is_constant: bool  # whether that was made from a Q that does not depend on the state
     delay_period: float
     degrees_of_freedom: float  # of the Student's t that its error follows
     log_scale: float  # ln(that density's constant / the density of clutter at its value)
@@ -159,10 +161,10 @@ class Workspace:
     expected: Vector4  # h(state)
     jacobian: Matrix4  # J = ∂h/∂state
     expected_covariance: Matrix4  # Q, the covariance of h
+    covariance_is_constant: bool  # whether Q holds only the station's clock error, and so is the same at any state
     pose_jacobian: Annotated[FloatArray, (np.float64, (4, 8))]  # G = ∂h/∂pose
     ahead: float  # the cosine of the user's angle from straight ahead
     # Set by `prediction.compare`, over the coordinates that a candidate uses:
-    residual_factor: Matrix4  # L, with L·Lᵀ = S, the covariance of the residual e
     white_residual: Vector4  # L⁻¹·e
     # The normal equations Λ·step = η, and what solving them needs:
     white_jacobian: Matrix4  # (L⁻¹·J)ᵀ
