@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import secrets
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,23 @@ from nearfix_services.common.session import Session
 log = logging.getLogger(__name__)
 
 POSTGRES_TIMEOUTS: dict[str, Any] = {"connect_timeout": 5, "keepalives_idle": 10, "tcp_user_timeout": 15_000}
+SILENCE_SECONDS = 8
+"""A replica that leaves a transaction waiting for this long is taken to be frozen."""
+
+_WRITER_MARK = int.from_bytes(b"nfxw")
+"""Each writing connection holds the shared advisory lock (this, a number for its process), so others can tell it."""
+_EVICT = sa.text("""
+    WITH writers AS (
+        SELECT pid, objid AS replica, xact_start, wait_event_type, state_change
+        FROM pg_stat_activity JOIN pg_locks USING (pid)
+        WHERE locktype = 'advisory' AND classid = :mark AND datname = current_database() AND usename = current_user
+    )
+    SELECT pg_terminate_backend(pid) FROM writers WHERE replica IN (
+        SELECT replica FROM writers
+        WHERE xact_start IS NOT NULL AND wait_event_type = 'Client'
+            AND state_change < clock_timestamp() - make_interval(secs => :seconds)
+    )
+""")
 
 
 class PostgresDatabase(Database):
@@ -29,20 +47,19 @@ class PostgresDatabase(Database):
         if parsed is None or parsed.get_backend_name() not in ("postgresql", "postgres"):
             raise InputError("The database must be a URL like postgresql://USER:PASSWORD@HOST/NAME.")
         self.label = parsed.set(query={}).render_as_string(hide_password=True)
-        self.engine = sa.create_engine(
-            parsed.set(drivername="postgresql+psycopg"),
-            connect_args=POSTGRES_TIMEOUTS,
-            isolation_level="READ COMMITTED",
-            hide_parameters=True,
-            pool_size=8,
-            max_overflow=4,
-            pool_timeout=5,
-        )
-        sa.event.listen(self.engine, "connect", _configure_postgres)
+        self._number = secrets.randbits(31)
+        # Reads have connections of their own, so that writes which wait for a lock do not hold them up.
+        self.engine, self._readers = _engine(parsed, "READ COMMITTED"), _engine(parsed, "AUTOCOMMIT")
+        sa.event.listen(self.engine, "connect", self._configure_writer)
+
+    def _configure_writer(self, connection: Any, _: object) -> None:
+        connection.execute("SELECT pg_advisory_lock_shared(%s::int, %s::int)", (_WRITER_MARK, self._number))
+        connection.execute("SET idle_in_transaction_session_timeout = '10s'")  # for when nobody is left to evict it
+        connection.commit()
 
     @contextmanager
     def read(self) -> Iterator[Session]:
-        with _as_storage_errors(), self.engine.connect() as connection:
+        with _as_storage_errors(), self._readers.connect() as connection:
             yield Session(connection)
 
     @contextmanager
@@ -58,6 +75,21 @@ class PostgresDatabase(Database):
 
     def require_space(self, session: Session) -> None:
         """The disk is the server's, which fails the transaction when it is full."""
+
+    def evict_frozen_replicas(self) -> float:
+        """A worker's step. It ends the connections of any replica that has gone silent in a transaction.
+
+        That frees the replica's locks, and undoes its work for another to do. The server's own idle limit is not
+        enough: it does not run while a statement, a pipeline of them or a result is only partly across.
+        """
+        with self.read() as session:
+            if ended := session.run(_EVICT, mark=_WRITER_MARK, seconds=SILENCE_SECONDS):
+                log.warning("Ended the transactions of a frozen replica", extra={"connections": len(ended)})
+        return 1.0
+
+    def close(self) -> None:
+        self._readers.dispose()
+        super().close()
 
     def conninfo(self) -> tuple[str, str | None]:
         """The connection string as libpq takes it, without the password; and the password."""
@@ -90,7 +122,13 @@ def _as_storage_errors() -> Iterator[None]:
         raise StorageError("all connections to it are busy") from error
 
 
-def _configure_postgres(connection: Any, _: object) -> None:
-    # A replica that freezes or is cut off in mid-transaction must not keep its locks from the others.
-    connection.execute("SET idle_in_transaction_session_timeout = '10s'")
-    connection.commit()
+def _engine(url: sa.URL, isolation: str) -> sa.Engine:
+    return sa.create_engine(
+        url.set(drivername="postgresql+psycopg"),
+        connect_args=POSTGRES_TIMEOUTS,
+        isolation_level=isolation,
+        hide_parameters=True,
+        pool_size=6,
+        max_overflow=0,
+        pool_timeout=5,
+    )

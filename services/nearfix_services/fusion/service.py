@@ -76,8 +76,10 @@ class FusionService:
             retention_worker(self.tracks.expire, settings.retention_s),
             Worker("departed stations", self._drop_priors),
             *(worker for link in self._links.values() for worker in (link.courier, link.watcher)),
-            *([notices.listener(database, self.feed.worker.wake)] if shared else []),
         ]
+        if isinstance(database, PostgresDatabase):
+            self._workers.append(notices.listener(database, self.feed.worker.wake))
+            self._workers.append(Worker("frozen replicas", database.evict_frozen_replicas))
         QUEUE_DEPTH.labels("epochs").set_function(lambda: self._depths()[0])
         QUEUE_DEPTH.labels("priors").set_function(lambda: self._depths()[1])
 
