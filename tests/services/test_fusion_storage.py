@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
+import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
@@ -36,6 +37,19 @@ def test_a_complete_epoch_is_fused_at_once_and_a_repeat_makes_no_revision(databa
         assert [receipt.duplicates for receipt in inbox.accept(deliveries(reports, [0]))] == duplicates
         fuse_what_is_due(database)
         assert json.loads(archive.fix("ue", 0))["revision"] == archive.last_event() == 1
+
+
+def test_a_batch_takes_as_many_statements_as_one_report_whether_new_or_repeated(database, reports):
+    statements = []
+    sa.event.listen(database.engine, "before_execute", lambda *_: statements.append(1))
+
+    def cost(epochs):
+        inbox, before = new_inbox(database), len(statements)
+        inbox.accept(deliveries(reports, epochs, ["bs1"]))
+        return len(statements) - before
+
+    cost([-1])
+    assert [cost(range(0, 600, 3)), cost(range(0, 600, 3))] == [cost([1]), cost([1])]
 
 
 def test_racing_replicas_make_each_revision_once_and_end_with_every_report(database, reports):

@@ -49,6 +49,31 @@ def test_waiting_requests_share_a_commit_and_too_many_are_refused(monkeypatch):
     assert refusal.status == 429
 
 
+def test_requests_that_a_stalled_database_made_wait_too_long_get_503_and_are_not_stored_later(monkeypatch):
+    entered, release, stored = threading.Event(), threading.Event(), []
+
+    def commit(group):
+        entered.set()
+        release.wait(PATIENCE)
+        stored.extend(group)
+        return [Receipt(accepted=1, duplicates=0) for _ in group]
+
+    async def submit():
+        queue = GroupCommit("test", commit, lambda: None)
+        with worker.running(queue.worker):
+            first = asyncio.create_task(queue.submit("under way"))
+            await asyncio.to_thread(entered.wait, PATIENCE)
+            monkeypatch.setattr(group_commit, "WAIT_SECONDS", 0.01)
+            with pytest.raises(ApiError) as refusal:
+                await queue.submit("given up")
+            monkeypatch.undo()
+            release.set()
+            await asyncio.gather(first, queue.submit("sent again"))
+            return refusal.value.status
+
+    assert (asyncio.run(submit()), stored) == (503, ["under way", "sent again"])
+
+
 def test_a_request_that_breaks_its_commit_fails_alone():
     first, broken, last = submit_together(
         lambda group: [Receipt(accepted=6 // n, duplicates=0) for n in group], [1, 0, 2]

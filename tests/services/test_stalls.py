@@ -2,15 +2,18 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 import sqlalchemy as sa
+from fastapi.testclient import TestClient
 
 from nearfix_services.common.database import StorageError
+from nearfix_services.fusion.app import create_fusion_app
 from nearfix_services.fusion.archive import Archive
 from nearfix_services.fusion.service import open_database
 from nearfix_services.fusion.settings import FusionSettings
-from tests.services.support import deliveries, fuse_what_is_due, new_inbox, served
+from tests.services.support import SITE, deliveries, fuse_what_is_due, new_inbox, served
 from tests.support.processes import PATIENCE, eventually
 from tests.support.relay import Relay
 
@@ -55,3 +58,26 @@ def test_a_replica_that_freezes_in_mid_statement_does_not_hold_the_others(postgr
         assert isinstance(cut_off.exception(PATIENCE), StorageError)
         assert [served(healthy, epoch)["revision"] for epoch in range(3)] == [1, 1, 1]
         assert Archive(frozen).last_event() == stranger.scalar(sa.text("SELECT last_event FROM stream")) == 3
+
+
+def test_no_route_hangs_on_a_frozen_database_and_all_work_again_once_it_thaws(postgres, monkeypatch):
+    monkeypatch.setattr("nearfix_services.common.postgres.READ_SECONDS", 1)
+    monkeypatch.setattr("nearfix_services.common.group_commit.WAIT_SECONDS", 1)
+    site = replace(SITE, stations=tuple(replace(station, url=None) for station in SITE.stations))
+    paths = ["/readyz", "/v1/users", "/v1/users/ue/fixes/0?wait=1", "/v1/users/ue/track", "/v1/stream"] * 8
+    with ThreadPoolExecutor(len(paths) + 2) as pool, Relay(postgres.port) as relay:
+        settings = FusionSettings(database=through(relay, postgres, postgres.new_database()))
+        with TestClient(create_fusion_app(site, settings), base_url="http://localhost") as http:
+            eventually(lambda: http.get("/readyz").is_success)
+            relay.frozen.set()
+            try:
+                calls = [pool.submit(http.get, path) for path in paths]
+                calls += [
+                    pool.submit(http.post, "/v1/stations/bs1/reports", json=[]),
+                    pool.submit(http.get, "/metrics"),
+                ]
+                assert [call.result(PATIENCE).status_code for call in calls] == [503] * (len(paths) + 1) + [200]
+            finally:
+                relay.thaw()
+            eventually(lambda: http.get("/v1/users").is_success)
+            eventually(lambda: http.post("/v1/stations/bs1/reports", json=[]).status_code == 202)

@@ -1,17 +1,20 @@
 """Requests that arrive while the disk is busy share the next transaction, and so its wait for the disk."""
 
 import asyncio
+import itertools
 import math
-from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Generic, TypeVar
 
 from nearfix.messages.fields import Receipt
+from nearfix_services.common.database import StorageError
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.worker import Worker
 
 MAX_WAITING_REQUESTS = 1024
+WAIT_SECONDS = 8
+"""Less than a service waits for its peer's reply, so that no copy of a batch is left here when the next comes."""
 _GROUP = 64
 
 _Request = TypeVar("_Request")
@@ -29,22 +32,28 @@ class GroupCommit(Generic[_Request]):
     ) -> None:
         self.worker = Worker(name, self._step)
         self._commit, self._sync = commit, sync
-        self._waiting: deque[tuple[_Request, asyncio.Future[Receipt]]] = deque()
+        self._waiting: dict[asyncio.Future[Receipt], _Request] = {}
 
     async def submit(self, request: _Request) -> Receipt:
         if len(self._waiting) >= MAX_WAITING_REQUESTS:
             raise ApiError(429, "Requests arrive faster than they can be stored. Send fewer, larger batches.")
-        future = asyncio.get_running_loop().create_future()
-        self._waiting.append((request, future))
+        future: asyncio.Future[Receipt] = asyncio.get_running_loop().create_future()
+        self._waiting[future] = request
         self.worker.wake()
-        receipt: Receipt = await future
-        return receipt
+        try:
+            async with asyncio.timeout(WAIT_SECONDS):
+                return await future
+        except TimeoutError:
+            raise StorageError(f"it did not finish within {WAIT_SECONDS} s") from None
+        finally:
+            self._waiting.pop(future, None)
 
     def _step(self) -> float:
-        group = [self._waiting.popleft() for _ in range(min(len(self._waiting), _GROUP))]
-        if group:
-            futures = [future for _, future in group]
-            outcomes = self._on_disk(self._try([request for request, _ in group]))
+        if group := dict(itertools.islice(self._waiting.copy().items(), _GROUP)):
+            futures = list(group)
+            for future in futures:
+                self._waiting.pop(future, None)
+            outcomes = self._on_disk(self._try(list(group.values())))
             with suppress(RuntimeError):  # the event loop has closed, and nobody waits any more
                 futures[0].get_loop().call_soon_threadsafe(_settle, futures, outcomes)
         return 0 if self._waiting else math.inf

@@ -3,9 +3,11 @@
 import itertools
 import logging
 import secrets
+import socket
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import sqlalchemy as sa
@@ -18,6 +20,10 @@ from nearfix_services.common.session import Session
 log = logging.getLogger(__name__)
 
 POSTGRES_TIMEOUTS: dict[str, Any] = {"connect_timeout": 5, "keepalives_idle": 10, "tcp_user_timeout": 15_000}
+READ_SECONDS = 5
+"""The deadline of a read. A write waits as long as it must, since no request waits for it without a limit."""
+_REST_SECONDS = 1
+"""After a read has hung, others fail at once for this long, so that a line of requests does not hang one by one."""
 SILENCE_SECONDS = 8
 """A replica that leaves a transaction waiting for this long is taken to be frozen."""
 
@@ -51,6 +57,8 @@ class PostgresDatabase(Database):
         # Reads have connections of their own, so that writes which wait for a lock do not hold them up.
         self.engine, self._readers = _engine(parsed, "READ COMMITTED"), _engine(parsed, "AUTOCOMMIT")
         sa.event.listen(self.engine, "connect", self._configure_writer)
+        sa.event.listen(self._readers, "connect", _configure_reader)
+        self._resting_until = 0.0
 
     def _configure_writer(self, connection: Any, _: object) -> None:
         connection.execute("SELECT pg_advisory_lock_shared(%s::int, %s::int)", (_WRITER_MARK, self._number))
@@ -59,8 +67,16 @@ class PostgresDatabase(Database):
 
     @contextmanager
     def read(self) -> Iterator[Session]:
-        with _as_storage_errors(), self._readers.connect() as connection:
-            yield Session(connection)
+        if (start := time.monotonic()) < self._resting_until:
+            raise StorageError("it does not answer in time")
+        try:
+            with _as_storage_errors(), self._readers.connect() as connection, _hanging_up(connection, READ_SECONDS):
+                yield Session(connection)
+        except StorageError as error:
+            if time.monotonic() - start < 0.9 * READ_SECONDS:
+                raise
+            self._resting_until = time.monotonic() + _REST_SECONDS
+            raise StorageError("it does not answer in time") from error
 
     @contextmanager
     def write(self, *, durable: bool = True) -> Iterator[Session]:
@@ -120,6 +136,30 @@ def _as_storage_errors() -> Iterator[None]:
         raise StorageError(error.orig) from error
     except sa.exc.TimeoutError as error:
         raise StorageError("all connections to it are busy") from error
+
+
+@contextmanager
+def _hanging_up(connection: sa.Connection, seconds: float) -> Iterator[None]:
+    """Shut the connection's socket if the block outlasts `seconds`. A frozen server enforces no timeout of its own."""
+    driver: Any = connection.connection.driver_connection
+    with socket.socket(fileno=socket.dup(driver.fileno())) as link:
+
+        def hang_up() -> None:
+            with suppress(OSError):
+                link.shutdown(socket.SHUT_RDWR)
+
+        timer = threading.Timer(seconds, hang_up)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+
+def _configure_reader(connection: Any, _: object) -> None:
+    # Or a read that was given up would go on waiting for its lock, and keep one of the server's connections.
+    connection.execute(f"SET statement_timeout = {round(1000 * READ_SECONDS)}")
+    connection.commit()
 
 
 def _engine(url: sa.URL, isolation: str) -> sa.Engine:
