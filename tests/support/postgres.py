@@ -27,10 +27,12 @@ class Postgres:
         options = "-A", "password", "--pwfile=password", "-E", "UTF8", "--locale=C", "--no-sync"
         self._run("initdb", "-D", "data", "-U", "nearfix", *options)
 
-    def new_database(self):
+    def new_database(self, encoding="UTF8"):
         """The URL of an empty database."""
         name = f"nearfix{next(self._numbers)}"
-        self._run("createdb", "-h", "127.0.0.1", "-p", str(self.port), "-U", "nearfix", name)
+        self._run(
+            "createdb", "-h", "127.0.0.1", "-p", str(self.port), "-U", "nearfix", "-E", encoding, "-Ttemplate0", name
+        )
         return f"postgresql://nearfix:{PASSWORD}@127.0.0.1:{self.port}/{name}"
 
     def control(self, action):

@@ -49,5 +49,8 @@ class Database(ABC):
     def wait_until_up(self) -> None:  # noqa: B027
         """Return once the database's server, if it has one, takes connections."""
 
+    def check_settings(self, connection: sa.Connection) -> None:  # noqa: B027
+        """Raise InputError if the database's server, if it has one, is set up in a way that cannot work."""
+
     def close(self) -> None:
         self.engine.dispose()

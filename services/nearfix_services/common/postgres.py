@@ -63,6 +63,8 @@ class PostgresDatabase(Database):
     def _configure_writer(self, connection: Any, _: object) -> None:
         connection.execute("SELECT pg_advisory_lock_shared(%s::int, %s::int)", (_WRITER_MARK, self._number))
         connection.execute("SET idle_in_transaction_session_timeout = '10s'")  # for when nobody is left to evict it
+        if connection.execute("SHOW synchronous_commit").fetchone() == ("off",):  # any other value waits for the disk
+            connection.execute("SET synchronous_commit = on")
         connection.commit()
 
     @contextmanager
@@ -91,6 +93,19 @@ class PostgresDatabase(Database):
 
     def require_space(self, session: Session) -> None:
         """The disk is the server's, which fails the transaction when it is full."""
+
+    def check_settings(self, connection: sa.Connection) -> None:
+        """Refuse a database that cannot hold every user's name, and warn of a server that may lose what it commits."""
+        settings: dict[str, str] = dict(Session(connection).run(sa.text("SELECT name, setting FROM pg_settings")))
+        if (encoding := settings["server_encoding"]) not in ("UTF8", "SQL_ASCII"):  # the latter keeps any bytes
+            raise InputError(
+                f"{self.label} has the encoding {encoding}, but users' names need UTF8. Make a database with "
+                "`createdb --encoding UTF8 --locale C --template template0`, and move any data into it with "
+                "`nearfix backup` and `nearfix restore`."
+            )
+        if unsafe := [name for name in ("fsync", "full_page_writes") if settings[name] == "off"]:
+            message = "A power cut at the database may lose accepted reports. Turn these settings on in PostgreSQL"
+            log.warning(message, extra={"settings": unsafe})
 
     def evict_frozen_replicas(self) -> float:
         """A worker's step. It ends the connections of any replica that has gone silent in a transaction.
@@ -165,7 +180,7 @@ def _configure_reader(connection: Any, _: object) -> None:
 def _engine(url: sa.URL, isolation: str) -> sa.Engine:
     return sa.create_engine(
         url.set(drivername="postgresql+psycopg"),
-        connect_args=POSTGRES_TIMEOUTS,
+        connect_args=POSTGRES_TIMEOUTS | {"client_encoding": "utf8"},
         isolation_level=isolation,
         hide_parameters=True,
         pool_size=6,

@@ -24,6 +24,7 @@ def migrate(database: Database, versions: Path) -> None:
     database.wait_until_up()
     try:
         with database.engine.begin() as connection:
+            database.check_settings(connection)
             if connection.dialect.name == "postgresql":  # replicas start together
                 connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
             else:
