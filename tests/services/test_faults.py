@@ -50,7 +50,7 @@ def test_a_frozen_station_delays_neither_fixes_nor_the_others_priors(network, wa
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux, to stop a running process from writing")
 @pytest.mark.parametrize("name", ["bs1", FUSION])
-def test_a_disk_that_takes_no_more_gives_503_and_loses_nothing(network, walk, name):
+def test_a_disk_that_takes_no_more_is_reported_and_loses_nothing(network, walk, name):
     user, pid = f"disk of {name}", network.processes[name].pid
     limits = resource.prlimit(pid, resource.RLIMIT_FSIZE)
     refusals = network.metric(name, "nearfix_rejections_total", code="unavailable")
@@ -58,8 +58,13 @@ def test_a_disk_that_takes_no_more_gives_503_and_loses_nothing(network, walk, na
     try:
         reply = post(network, walk, user, 0)
         eventually(lambda: network.metric(name, "nearfix_rejections_total", code="unavailable") > refusals)
+        assert network.get(name, "/readyz").status_code == 503
+        if name != FUSION:
+            network.wait_for(FUSION, "/v1/stations", lambda body: "database" in (body["stations"][0]["reason"] or ""))
     finally:
         resource.prlimit(pid, resource.RLIMIT_FSIZE, limits)
+    network.wait_for(name, "/readyz")
+    network.wait_for(FUSION, "/v1/stations", lambda body: body["stations"][0]["state"] == "ready")
     if name == FUSION:
         assert reply.status_code == 202
     else:

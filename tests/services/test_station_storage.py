@@ -237,6 +237,15 @@ def test_new_work_is_refused_before_the_disk_is_full(tmp_path):
         store = StationStore(database, "bs1", 10)
         with pytest.raises(StorageError, match="free"):
             store.accept([[Snapshot("ue", 0, np.ones(256, complex))]])
+        with pytest.raises(StorageError, match="free"):
+            database.check_writable()
+
+
+def test_data_on_a_read_only_disk_is_refused_with_no_advice_to_abandon_it(tmp_path, monkeypatch):
+    SqliteDatabase(tmp_path / "station.sqlite").close()
+    monkeypatch.setattr("os.access", lambda *_: False)  # root may write whatever the permissions
+    with pytest.raises(InputError, match=r"read-only\. Mend the disk"):
+        SqliteDatabase(tmp_path / "station.sqlite")
 
 
 def test_a_durable_write_is_committed_with_a_sync_even_after_a_write_without_one(database):

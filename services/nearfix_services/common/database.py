@@ -46,6 +46,10 @@ class Database(ABC):
     def require_space(self, session: Session) -> None:
         """Raise StorageError if new work must be refused for want of disk space."""
 
+    @abstractmethod
+    def check_writable(self) -> None:
+        """Raise StorageError unless new work can be stored now. It is cheap enough to ask every second."""
+
     def wait_until_up(self) -> None:  # noqa: B027
         """Return once the database's server, if it has one, takes connections."""
 

@@ -94,6 +94,11 @@ class PostgresDatabase(Database):
     def require_space(self, session: Session) -> None:
         """The disk is the server's, which fails the transaction when it is full."""
 
+    def check_writable(self) -> None:
+        with self.read() as session:
+            if session.value(sa.text("SHOW transaction_read_only")) == "on":
+                raise StorageError("it is read-only, as a standby is")
+
     def check_settings(self, connection: sa.Connection) -> None:
         """Refuse a database that cannot hold every user's name, and warn of a server that may lose what it commits."""
         settings: dict[str, str] = dict(Session(connection).run(sa.text("SELECT name, setting FROM pg_settings")))

@@ -1,5 +1,6 @@
 """A database in an SQLite file, which one process owns."""
 
+import errno
 import os
 import shutil
 import sqlite3
@@ -33,14 +34,18 @@ class SqliteDatabase(Database):
         sa.event.listen(self.engine, "connect", _configure_sqlite)
         self._lock, self._durable = threading.Lock(), True
         self._log, self._log_in_doubt = f"{path.resolve()}-wal", False
+        self._has_failed = False
+        """Whether a write or a sync has failed since `check_writable` last saw one succeed."""
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
+            _require_access(path)
             self._claim = claim(path, "Give each service its own --data.")
             self._writer = self.engine.connect()
         except (OSError, sqlite3.Error, sa.exc.DBAPIError) as error:
-            raise InputError(
-                f"Cannot keep data in {path}: {_cause(error)}. Choose another folder with --data."
-            ) from error
+            remedy = "Choose another folder with --data."
+            if os.path.exists(path):  # another folder would abandon it, with all that was accepted
+                remedy = "Mend the disk or the permissions, or restore a backup: the file may hold accepted work."
+            raise InputError(f"Cannot keep data in {path}: {_cause(error)}. {remedy}") from error
 
     @contextmanager
     def read(self) -> Iterator[Session]:
@@ -52,15 +57,18 @@ class SqliteDatabase(Database):
 
     @contextmanager
     def write(self, *, durable: bool = True) -> Iterator[Session]:
-        try:
-            with self._lock, self._writer.begin():
-                if durable != self._durable:
-                    self._writer.exec_driver_sql(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-                    self._durable = durable
-                self._writer.exec_driver_sql("BEGIN IMMEDIATE")
-                yield Session(self._writer)
-        except sa.exc.OperationalError as error:
-            raise StorageError(error.orig) from error
+        with self._lock:
+            try:
+                with self._writer.begin():
+                    if durable != self._durable:
+                        self._writer.exec_driver_sql(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+                        self._durable = durable
+                    self._writer.exec_driver_sql("BEGIN IMMEDIATE")
+                    yield Session(self._writer)
+            except sa.exc.OperationalError as error:
+                self._has_failed = True
+                self._writer.connection.rollback()  # a commit that fails may leave the transaction open
+                raise StorageError(error.orig) from error
 
     def sync(self) -> None:
         """Syncs the write-ahead log, which is all that SQLite adds to a commit that is durable."""
@@ -72,7 +80,7 @@ class SqliteDatabase(Database):
                     self._log_in_doubt = False
             _sync_file(self._log)
         except (OSError, sa.exc.OperationalError) as error:
-            self._log_in_doubt = True
+            self._log_in_doubt = self._has_failed = True
             raise StorageError(_cause(error)) from error
 
     def insert(self, table: sa.Table) -> sqlite.Insert:
@@ -85,6 +93,15 @@ class SqliteDatabase(Database):
         if free < self._min_free:
             raise StorageError(f"only {free / 1e6:.0f} MB of its disk are free")
 
+    def check_writable(self) -> None:
+        with self.read() as session:
+            self.require_space(session)
+        if self._has_failed:
+            with self.write(durable=False) as session:
+                session.run(_TRIAL_WRITE)
+            self.sync()
+            self._has_failed = False
+
     def close(self) -> None:
         if self._lock.acquire(timeout=0.2):
             self._writer.close()
@@ -94,6 +111,15 @@ class SqliteDatabase(Database):
 
 
 _EMPTY_BYTES = sa.text("SELECT freelist_count * page_size FROM pragma_freelist_count, pragma_page_size")
+_TRIAL_WRITE = sa.text("PRAGMA user_version = 0")
+"""Writes a page, and changes nothing."""
+
+
+def _require_access(path: Path) -> None:
+    """SQLite would silently open for reading what it cannot write, and keep to that once the disk is mended."""
+    for each in (path.parent, *(path.with_name(path.name + suffix) for suffix in ("", "-wal", "-shm"))):
+        if each.exists() and not os.access(each, os.W_OK):
+            raise OSError(errno.EACCES, f"{each} is read-only")
 
 
 def _cause(error: Exception) -> object:

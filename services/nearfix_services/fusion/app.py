@@ -44,7 +44,7 @@ def create_fusion_app(site: Site, settings: FusionSettings) -> FastAPI:
     async def readiness() -> Health:
         if not service.fuser.warm:
             raise ApiError(503, "Fusion is warming up.", code="starting")
-        await asyncio.to_thread(service.archive.last_event)
+        await asyncio.to_thread(service.database.check_writable)
         return Health()
 
     app = create_app(

@@ -54,7 +54,7 @@ class FusionService:
     def __init__(self, site: Site, settings: FusionSettings) -> None:
         self.site, self.tokens = site, settings.tokens_by_station(site)
         trust = settings.trust()
-        self._database = database = open_database(settings)
+        self.database = database = open_database(settings)
         shared = isinstance(database, PostgresDatabase)
         replica = uuid.uuid4().hex[:12] if shared else ""
         self.archive = Archive(database)
@@ -86,7 +86,7 @@ class FusionService:
     @contextmanager
     def running(self) -> Iterator[None]:
         self.feed.attach()
-        with closing(self._database), running(*self._workers):
+        with closing(self.database), running(*self._workers):
             yield
 
     def station_health(self) -> list[StationHealth]:
@@ -119,7 +119,7 @@ class FusionService:
 
     def _depths(self) -> tuple[float, float]:
         try:
-            with self._database.read() as session:
+            with self.database.read() as session:
                 depths = count_queues(session)
         except StorageError:
             return math.nan, math.nan

@@ -42,6 +42,7 @@ def create_station_app(site: Site, station_id: str, settings: StationSettings) -
     async def readiness() -> StationReadiness:
         if not service.estimation.warm:
             raise ApiError(503, "The estimator is warming up.", code="starting")
+        await asyncio.to_thread(service.database.check_writable)
         return StationReadiness(
             id=station_id,
             backlog=service.store.backlog,

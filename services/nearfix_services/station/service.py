@@ -58,23 +58,23 @@ class StationService:
         self._last_report: float | None = None
 
         estimator = import_factory(settings.estimator) if settings.estimator else None
-        self._database = SqliteDatabase(settings.data / "station.sqlite", settings.min_free_mb)
-        self.store = StationStore(self._database, station_id, settings.max_queue)
-        self.sites = Sites(self._database, site, station_id, estimator)
+        self.database = SqliteDatabase(settings.data / "station.sqlite", settings.min_free_mb)
+        self.store = StationStore(self.database, station_id, settings.max_queue)
+        self.sites = Sites(self.database, site, station_id, estimator)
         receivers = functools.partial(self.sites.receiver, self.sites.current)
         self._reporter = Worker("reports", self._report)
         self._retention = retention_worker(self.store.outbox.expire, settings.retention_s)
         self._progress = Worker("progress", self._save_progress)
         self.estimation = Estimation(self.store, receivers, settings.algorithm, self.sites.current, self._reporter.wake)
-        self.snapshots = GroupCommit("snapshots", self._accept, self._database.sync)
-        self.priors = GroupCommit("priors", functools.partial(take_priors, self.store), self._database.sync)
+        self.snapshots = GroupCommit("snapshots", self._accept, self.database.sync)
+        self.priors = GroupCommit("priors", functools.partial(take_priors, self.store), self.database.sync)
         QUEUE_DEPTH.labels("snapshots").set_function(lambda: self.store.pending_count)
         QUEUE_DEPTH.labels("reports").set_function(lambda: len(self.store.outbox))
 
     @contextmanager
     def running(self) -> Iterator[None]:
         workers = self.snapshots.worker, self.estimation.worker, self._reporter, self.priors.worker, self._retention
-        with closing(self._database):
+        with closing(self.database):
             with running(*workers, self._progress):
                 yield
             with suppress(StorageError):
