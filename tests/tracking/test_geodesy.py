@@ -92,6 +92,17 @@ def test_angles_run_clockwise_from_north_and_speed_is_in_kilometres_an_hour(rota
     assert data["accuracyFulfilmentIndicator"] == "REQUESTED_ACCURACY_NOT_FULFILLED"
 
 
+def test_local_frames_share_a_name_only_if_they_are_the_same():
+    def name(origin):
+        fields = Fix("ok", np.zeros(2), np.eye(2), ()).to_dict()
+        data = ts29572.location(Earth(site_in(2, origin=origin)), fields)["locationData"]
+        return data["localLocationEstimate"]["localOrigin"]["coordinateId"]
+
+    upstairs = replace(ORIGIN, altitude=ORIGIN.altitude + 3)
+    assert len({name(origin) for origin in (*ORIGINS.values(), upstairs)}) == len(ORIGINS) + 1
+    assert name(replace(ORIGIN, rotation=1.0)) == name(ORIGIN)
+
+
 def test_an_estimate_without_a_position_keeps_its_status():
     earth, fields = Earth(site_in(2, origin=ORIGIN)), Fix("none", None, None, (), "silence").to_dict()
     (feature,), location = geojson.features(earth, fields), ts29572.location(earth, fields)

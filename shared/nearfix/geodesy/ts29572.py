@@ -33,7 +33,7 @@ def _location_data(earth: Earth, estimate: Estimate) -> dict[str, Any]:
         geodetic["altitude"] = min(max(altitude, -_HIGHEST), _HIGHEST)
     local = {
         "shape": "LOCAL_3D_POINT_UNCERTAINTY_ELLIPSOID" if solid else "LOCAL_2D_POINT_UNCERTAINTY_ELLIPSE",
-        "localOrigin": {"coordinateId": "site", "point": {"lon": earth.origin[1], "lat": earth.origin[0]}},
+        "localOrigin": _local_origin(*earth.origin),
         "point": dict(zip("xyz"[: len(position)], earth.enu(position).tolist(), strict=False)),
         "uncertaintyEllipsoid" if solid else "uncertaintyEllipse": _uncertainty(earth.to_enu, covariance),
     }
@@ -50,6 +50,12 @@ def _location_data(earth: Earth, estimate: Estimate) -> dict[str, Any]:
         speed, bearing = speed_and_bearing(here, velocity)
         data["velocityEstimate"] = {"hSpeed": min(3.6 * speed, _FASTEST), "bearing": round(bearing) % 360}
     return data
+
+
+def _local_origin(latitude: float, longitude: float, altitude: float) -> dict[str, Any]:
+    """Local coordinates are east, north and up from the origin, so its place, to a millimetre, names the frame."""
+    name = f"geo:{latitude:z.8f},{longitude:z.8f},{altitude:z.3f}"  # a URI of RFC 5870
+    return {"coordinateId": name, "point": {"lon": longitude, "lat": latitude}}
 
 
 def _uncertainty(to_enu: FloatArray, covariance: FloatArray) -> dict[str, float]:
