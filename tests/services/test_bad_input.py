@@ -121,3 +121,12 @@ def test_extreme_but_valid_input_gets_an_answer_and_spoils_no_other_fix(network,
     for epoch in range(3):
         assert network.get("bs1", f"/v1/users/extreme/channels/{epoch}").status_code in (200, 404)
         assert network.get("bs1", f"/v1/users/extreme/power-maps/{epoch}?columns=4").status_code == 200
+
+
+def test_unknown_query_parameters_are_named_but_not_refused(network):
+    reply = network.get("fusion", "/v1/users?since=3&limit=1&a%0D%0Ab=1")
+    assert (reply.status_code, reply.headers["nearfix-ignored-parameters"]) == (200, "since, a%0D%0Ab")
+    assert '"ignored": "since, a%0D%0Ab", "known": ["after", "limit"]' in network.log("fusion")
+    for path in ("/v1/users?limit=1", "/map/simulator?after=1"):
+        assert "nearfix-ignored-parameters" not in network.get("fusion", path).headers
+    assert network.get("fusion", "/map/simulator?since=1").headers["nearfix-ignored-parameters"] == "since"

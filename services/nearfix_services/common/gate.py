@@ -10,6 +10,7 @@ from nearfix.messages.limits import MAX_BODY_BYTES
 from nearfix_services.common.access import Access
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.metrics import REQUEST_SECONDS
+from nearfix_services.common.parameters import ignored_parameters
 
 MAX_BYTES_IN_FLIGHT = 3 * MAX_BODY_BYTES
 """Of all bodies that are being received or handled."""
@@ -40,7 +41,7 @@ class Gate:
 
         async def send_timed(message: Message) -> None:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message.get("headers", ()), *_REPLY_HEADERS]
+                message["headers"] = [*message.get("headers", ()), *_REPLY_HEADERS, *ignored_parameters(scope)]
                 route = getattr(scope.get("route"), "path_format", "other")
                 _request_seconds(route, message["status"]).observe(time.perf_counter() - start)
             await send(message)
