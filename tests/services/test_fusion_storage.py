@@ -77,10 +77,22 @@ def test_full_queues_refuse_reports(database, reports):
     # Reports that complete the waiting epochs are refused too, but their deadline empties the queue.
     new_inbox(database).accept(deliveries(reports, range(3)))
     fuse_what_is_due(database)
-    with database.write() as session:
-        session.run(tables.priors.delete().where(tables.priors.c.station != "bs1"))
-    unreachable, other = new_inbox(database, max_queue=3).accept(deliveries(reports, [3], ["bs1", "bs2"]))
-    assert (unreachable.status, other.accepted) == (429, 1)
+    assert new_inbox(database, max_queue=3).accept(deliveries(reports, [3], ["bs1"]))[0].accepted == 1
+
+
+def test_the_oldest_priors_give_way_when_too_many_wait(database, reports):
+    def waiting():
+        with database.read() as session:
+            return session.run(sa.select(tables.priors.c.event, tables.priors.c.packed).filter_by(station="bs1"))
+
+    for epoch in range(4):
+        new_inbox(database).accept(deliveries(reports, [epoch]))
+        fuse_what_is_due(database)
+    archive = Archive(database)
+    assert archive.trim_priors(4, 1e9) == {}
+    assert archive.trim_priors(3, 1e9) == dict.fromkeys(reports, 1)
+    assert archive.trim_priors(3, 2.5 * len(waiting()[0][1])) == dict.fromkeys(reports, 1)
+    assert sorted(event for event, _ in waiting()) == [3, 4]
 
 
 def test_retention_spares_unfused_reports_and_undelivered_priors(database, reports):

@@ -1,10 +1,11 @@
 """Settings come from command-line options, or else from NEARFIX_* variables."""
 
+import math
 import re
 import ssl
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, FilePath, SecretStr, ValidationError, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
@@ -65,6 +66,12 @@ class ServiceSettings(BaseSettings):
         return bearer(self.client_token)
 
 
+class QueueLimit(NamedTuple):
+    items: int
+    size: float = math.inf
+    """In bytes."""
+
+
 class StoreSettings(ServiceSettings):
     """What the services with a database take."""
 
@@ -72,8 +79,13 @@ class StoreSettings(ServiceSettings):
     algorithm: Algorithm = "default"
     retention_s: Annotated[float, Field(gt=0)] = 86_400
     max_queue: Annotated[int, Field(ge=1)] = 100_000
+    max_queue_mb: Annotated[float, Field(gt=0)] = 512
     min_free_mb: Annotated[float, Field(ge=0)] = 64
     """New work is refused below this much free disk, so that accepted work can still be finished."""
+
+    @property
+    def queue_limit(self) -> QueueLimit:
+        return QueueLimit(self.max_queue, self.max_queue_mb * 1e6)
 
 
 def bearer(token: SecretStr | None) -> dict[str, str]:

@@ -61,6 +61,22 @@ _EXPIRED_USERS = (
 )
 _EXPIRE_EPOCHS = epochs.delete().where(epochs.c.id.in_(_EXPIRED_EPOCHS)).returning(epochs.c.id)
 _EXPIRE_USERS = users.delete().where(users.c.user.in_(_EXPIRED_USERS))
+_MOST, _MOST_BYTES = sa.bindparam("most", type_=sa.BigInteger), sa.bindparam("most_bytes", type_=sa.Double)
+_PRIOR_COUNT = sa.func.sum(priors.c["count"])
+_PRIOR_BYTES = sa.func.sum(sa.func.coalesce(sa.func.length(priors.c.packed), sa.func.length(priors.c.body)))
+_STATIONS_OVER_LIMIT = (
+    sa.select(priors.c.station).group_by(priors.c.station).having((_PRIOR_COUNT > _MOST) | (_PRIOR_BYTES > _MOST_BYTES))
+)
+_FOR_STATION, _NEWEST_FIRST = priors.c.station == sa.bindparam("name"), priors.c.event.desc()
+_IS_BEYOND = (_PRIOR_COUNT.over(order_by=_NEWEST_FIRST) > _MOST) | (
+    _PRIOR_BYTES.over(order_by=_NEWEST_FIRST) > _MOST_BYTES
+)
+_RANKED = sa.select(priors.c.event, _IS_BEYOND.label("beyond")).where(_FOR_STATION).subquery()
+_TRIM_PRIORS = (
+    priors.delete()
+    .where(_FOR_STATION, priors.c.event.in_(sa.select(_RANKED.c.event).where(_RANKED.c.beyond)))
+    .returning(priors.c["count"])
+)
 
 
 class Archive:
@@ -117,8 +133,18 @@ class Archive:
         with self._database.write(durable=False) as session:
             return sum(count for (count,) in session.run(query))
 
+    def trim_priors(self, most: int, most_bytes: float) -> dict[str, int]:
+        """Remove each station's oldest priors beyond these limits, and say how many it lost."""
+        limits, lost = {"most": most, "most_bytes": most_bytes}, dict[str, int]()
+        with self._database.read() as session:
+            stations = session.run(_STATIONS_OVER_LIMIT, **limits)
+        for (name,) in stations:
+            with self._database.write(durable=False) as session:
+                lost[name] = sum(count for (count,) in session.run(_TRIM_PRIORS, name=name, **limits))
+        return lost
+
     def expire(self, before: float, limit: int) -> int:
-        """Remove epochs last fused before this time. Unfused reports and undelivered priors always stay."""
+        """Remove epochs last fused before this time. Unfused reports and undelivered priors stay."""
         with self._database.write(durable=False) as session:
             session.run(_EXPIRE_USERS, before=before)
             return len(session.run(_EXPIRE_EPOCHS, before=before, limit=limit))

@@ -75,7 +75,7 @@ class Inbox:
     ) -> None:
         self._database, self._stations, self._deadline, self._on_due = database, stations, deadline, on_due
         self._max_queue, self._on_withdrawal = max_queue, on_withdrawal
-        self._depths, self._counted_at = Depths(0, {}), -math.inf
+        self._waiting, self._counted_at = 0, -math.inf
         # Adds the rows that are missing. The update changes nothing, but it locks and returns a row that exists.
         zero = sa.literal_column("0", sa.Integer)
         self._lock_epochs = (
@@ -91,7 +91,7 @@ class Inbox:
         with self._database.write(durable=False) as session:
             self._database.require_space(session)
             if time.monotonic() > self._counted_at + _RECOUNT_SECONDS:
-                self._depths, self._counted_at = count_queues(session), time.monotonic()
+                self._waiting, self._counted_at = session.value(_COUNT_DUE), time.monotonic()
             refusals = [self._refusal(delivery.station) for delivery in deliveries]
             admitted = [delivery for delivery, refusal in zip(deliveries, refusals, strict=True) if refusal is None]
             duplicates, due_at = self._store(session, admitted)
@@ -101,11 +101,8 @@ class Inbox:
 
     def _refusal(self, station: str) -> ApiError | None:
         """A refused station keeps its reports, and in time refuses its own senders: nothing is dropped."""
-        if self._depths.epochs >= self._max_queue:
-            return ApiError(429, f"{self._depths.epochs} epochs wait to be fused. Send this later.", station=station)
-        if (waiting := self._depths.priors.get(station, 0)) >= self._max_queue:
-            message = f"{waiting} priors wait for {station}. Check that fusion can reach it at its url."
-            return ApiError(429, message, station=station)
+        if self._waiting >= self._max_queue:
+            return ApiError(429, f"{self._waiting} epochs wait to be fused. Send this later.", station=station)
         return None
 
     def _store(self, session: Session, deliveries: list[Delivery]) -> tuple[list[int], float]:

@@ -1,11 +1,14 @@
 """The parts of fusion, joined: reports → inbox → fuser → feed, and priors → each station's link."""
 
+import functools
 import logging
 import math
 import uuid
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+
+from prometheus_client import Counter
 
 from nearfix.errors import InputError
 from nearfix.messages.replies import StationHealth
@@ -17,6 +20,7 @@ from nearfix_services.common.migrations import migrate
 from nearfix_services.common.peer import Peer
 from nearfix_services.common.postgres import PostgresDatabase
 from nearfix_services.common.retention import retention_worker
+from nearfix_services.common.settings import QueueLimit
 from nearfix_services.common.sqlite import SqliteDatabase
 from nearfix_services.common.worker import Worker, running
 from nearfix_services.fusion import notices
@@ -31,7 +35,9 @@ from nearfix_services.fusion.tracks import Tracks
 
 log = logging.getLogger(__name__)
 
-_SWEEP_SECONDS = 60
+DROPPED_PRIORS = Counter("nearfix_priors_dropped_total", "Priors given up because too many waited", ["station"])
+
+_SWEEP_SECONDS, _TRIM_SECONDS = 60, 5
 _HEAD_START_SECONDS = 0.003
 """A receipt waits this long at most for the fix that its report completes, and then finds the disk synced."""
 
@@ -75,6 +81,7 @@ class FusionService:
             retention_worker(self.archive.expire, settings.retention_s),
             retention_worker(self.tracks.expire, settings.retention_s),
             Worker("departed stations", self._drop_priors),
+            Worker("unreachable stations", functools.partial(self._trim_priors, settings.queue_limit)),
             *(worker for link in self._links.values() for worker in (link.courier, link.watcher)),
         ]
         if isinstance(database, PostgresDatabase):
@@ -107,6 +114,14 @@ class FusionService:
         if count := self.archive.drop_priors(self._links):
             log.info("Dropped priors for stations that have left the site, or have no url", extra={"count": count})
         return _SWEEP_SECONDS
+
+    def _trim_priors(self, limit: QueueLimit) -> float:
+        """A prior only refines a channel, so the oldest are given up sooner than hold back any fix."""
+        for name, count in self.archive.trim_priors(*limit).items():
+            DROPPED_PRIORS.labels(name).inc(count)
+            message = "Dropped the oldest priors for a station. Check that fusion can reach it at its url"
+            log.warning(message, extra={"station": name, "count": count})
+        return _TRIM_SECONDS
 
     def _on_due(self, seconds: float) -> None:
         self.fuser.worker.wake(seconds)
