@@ -19,6 +19,7 @@ from nearfix.measurement import to_prior
 from nearfix.receiver import Receiver
 from nearfix_services.common.migrations import migrate
 from nearfix_services.common.postgres import PostgresDatabase
+from nearfix_services.common.settings import QueueLimit
 from nearfix_services.common.sqlite import SqliteDatabase
 from nearfix_services.station.packing import unpack
 from nearfix_services.station.store import StationStore
@@ -146,7 +147,7 @@ def test_a_station_that_noted_each_delivery_keeps_its_estimates_and_its_outbox(t
             insert(
                 database, "channels", id=row, algorithm="default", initial=initial, report="", prior_revision=0, **state
             )
-        store = StationStore(database, "bs1", 10)
-        assert [(row.id, row.message) for row in store.outbox.oldest(9)] == [(4, report.pack())]
+        store = StationStore(database, "bs1", QueueLimit(10))
+        assert [(row.id, row.message) for row in store.outbox.upcoming(9)] == [(4, report.pack())]
         assert unpack(store.find("ue", 3).initial)[0].tobytes() == report.records
         assert [store.outbox.expire(before, 9) for before in (10, 15, math.inf)] == [0, 2, 1]

@@ -74,7 +74,7 @@ class Estimation:
             self.warm = True
             log.info("Ready", extra={"backlog": self._store.backlog})
         # Doing each stage for all before the next keeps its code and tables in the processor's cache.
-        entries = self._store.pending(1 if self._suspects else self._batch)
+        entries = self._store.pending(1 if self._suspects else self._batch, self._group)
         snapshots, outcomes = [entry.snapshot for entry in entries], list[Outcome]()
         earliest, stop = time.monotonic() + BATCH_SECONDS, time.thread_time() + BATCH_SECONDS
         for group in self._groups(snapshots):
@@ -90,7 +90,7 @@ class Estimation:
         if not are_sound(b"".join(reported)):
             reported = [only_sound(records) for records in reported]
         done = list(map(self._pack, entries, outcomes, reported))
-        self._store.save_estimates(done)
+        self._store.save_estimates(entries, done)
         self._on_reports()
         self._suspects = max(self._suspects - len(done), 0)
         _record(entries, outcomes)

@@ -59,7 +59,7 @@ class StationService:
 
         estimator = import_factory(settings.estimator) if settings.estimator else None
         self.database = SqliteDatabase(settings.data / "station.sqlite", settings.min_free_mb)
-        self.store = StationStore(self.database, station_id, settings.max_queue)
+        self.store = StationStore(self.database, station_id, settings.queue_limit)
         self.sites = Sites(self.database, site, station_id, estimator)
         receivers = functools.partial(self.sites.receiver, self.sites.current)
         self._reporter = Worker("reports", self._report)
@@ -92,19 +92,19 @@ class StationService:
         return outcomes
 
     def _report(self) -> float:
-        waiting = self.store.outbox.oldest(_REPORT_BATCH)
+        waiting = self.store.outbox.upcoming(_REPORT_BATCH)
         if not waiting:
             return math.inf
         # A batch is of one form, and speaks for one site.
         (site, is_json), alike = next(itertools.groupby(waiting, lambda row: (row.site, row.is_json)))
-        oldest = list(alike)
+        batch = list(alike)
         join = functools.partial(reports.join, reports.REPORTS, site=self.sites.description(site))
         form = _VERSION_1 if is_json else Form(reports.MEDIA_TYPE, join, reports.decode_reports)
-        unsent = deque(row.message for row in oldest)
+        unsent = deque(row.message for row in batch)
         try:
             self._fusion.deliver(self._reports_route, unsent, form)
         finally:
-            if delivered := oldest[: len(oldest) - len(unsent)]:
+            if delivered := batch[: len(batch) - len(unsent)]:
                 self.store.outbox.remove(delivered)
                 self._progress.wake(_PROGRESS_SECONDS)
                 self._last_report = time.monotonic()

@@ -21,8 +21,10 @@ from nearfix_services.common.group_commit import Outcome
 from nearfix_services.common.keys import Key, by_user, in_keys
 from nearfix_services.common.migrations import migrate
 from nearfix_services.common.session import Session
+from nearfix_services.common.settings import QueueLimit
+from nearfix_services.station.admission import Admission
 from nearfix_services.station.outbox import Outbox, outgoing
-from nearfix_services.station.queue import Queue
+from nearfix_services.station.queue import Queue, Waiting
 from nearfix_services.station.tables import channels, snapshots, station
 
 
@@ -73,7 +75,6 @@ class PriorState(NamedTuple):
     digest: int | None
 
 
-_LIMIT = sa.bindparam("limit", type_=sa.Integer)
 _IS_KEY = (snapshots.c.user == sa.bindparam("user")) & (snapshots.c.epoch == sa.bindparam("epoch"))
 _BOTH = snapshots.outerjoin(channels)
 _RECORD = snapshots.c.record, snapshots.c.version
@@ -86,12 +87,14 @@ _STATES = (
     .select_from(_BOTH)
     .where(in_keys(snapshots))
 )
-_IS_PENDING = snapshots.c.id > sa.select(sa.func.coalesce(sa.func.max(channels.c.id), 0)).scalar_subquery()
+_PENDING_IDS = sa.select(snapshots.c.id).except_(sa.select(channels.c.id))
 _PENDING = (
-    sa.select(snapshots.c.id, *_KEY, snapshots.c.received_at, *_RECORD)
-    .where(_IS_PENDING)
+    sa.select(snapshots.c.id, snapshots.c.user, sa.func.length(snapshots.c.record))
+    .where(snapshots.c.id.in_(_PENDING_IDS))
     .order_by(snapshots.c.id)
-    .limit(_LIMIT)
+)
+_READ = sa.select(snapshots.c.id, *_KEY, snapshots.c.received_at, *_RECORD).where(
+    snapshots.c.id.in_(sa.bindparam("rows"))
 )
 _LAST_ID = sa.select(sa.func.max(snapshots.c.id))
 _INSERT_SNAPSHOT = snapshots.insert().values(version=sa.literal_column(str(VERSION)))
@@ -107,8 +110,8 @@ _REPORT = sa.select(channels.c.packed_report, channels.c.report).where(_IS_ENTRY
 class StationStore:
     """No write here waits for the disk. Call the database's `sync` before promising anything to a sender."""
 
-    def __init__(self, database: Database, station_id: str, max_queue: int) -> None:
-        self._database, self._max_queue = database, max_queue
+    def __init__(self, database: Database, station_id: str, limit: QueueLimit) -> None:
+        self._database, self._limit = database, limit
         migrate(database, Path(__file__).parent / "versions")
         with database.write() as session:
             owner = session.value(sa.select(station.c.id))
@@ -116,7 +119,11 @@ class StationStore:
                 session.run(station.insert().values(id=station_id, attempts=0))
             elif owner != station_id:
                 raise InputError(f'{database.label} belongs to the station "{owner}". Give each its own --data.')
-            self._pending = Queue(session.value(sa.select(sa.func.count()).where(_IS_PENDING)), self._read_pending)
+            waiting = list(map(Waiting._make, session.run(_PENDING)))
+            # A snapshot that may have ended the process has the first turn, so that its attempts are counted in a row.
+            suspect = session.value(sa.select(station.c.suspect))
+            first = next((each.user for each in waiting if each.id == suspect), None)
+        self._pending = Queue(sorted(waiting, key=lambda each: each.user != first), self._read_pending)
         self.outbox = Outbox(database)
 
     @property
@@ -135,10 +142,11 @@ class StationStore:
             self._database.require_space(session)
             found = session.run_each(_KNOWN, by_user((s.user, s.epoch) for batch in batches for s in batch))
             known = {(user, epoch): decode_record(record, 0, version)[0] for user, epoch, record, version in found}
+            room = Admission(self._limit, [self._pending, self.outbox.queue])
             for batch in batches:
                 try:
                     fresh = _sift(session, batch, known)
-                    self._require_room(len(fresh), len(new))
+                    room.admit(fresh.values())
                 except ApiError as refusal:
                     outcomes.append(refusal)
                 else:
@@ -146,27 +154,21 @@ class StationStore:
                     new += fresh.values()
                     outcomes.append(Receipt(accepted=len(batch), duplicates=len(batch) - len(fresh)))
             queued = _insert(session, new)
-        self._pending.add(queued)
+        self._pending.add([Waiting(p.id, p.user, len(p.record)) for p in queued], {p.id: p for p in queued})
         return outcomes
-
-    def _require_room(self, count: int, ahead: int) -> None:
-        if count > self._max_queue:
-            raise ApiError(413, f"The batch is longer than the station's queue of {self._max_queue}. Split it.")
-        if count and (waiting := self.backlog + ahead) + count > self._max_queue:
-            raise ApiError(429, f"{waiting} snapshots still wait to be estimated or to reach fusion. Send this later.")
 
     def find(self, user: str, epoch: int) -> Entry | None:
         with self._database.read() as session:
             return next(map(Entry._make, session.run(_FIND, user=user, epoch=epoch)), None)
 
-    def pending(self, limit: int) -> list[Pending]:
-        """The oldest snapshots that have no estimate yet."""
-        return self._pending.oldest(limit)
+    def pending(self, limit: int, turn: int) -> list[Pending]:
+        """The next snapshots that have no estimate yet, with up to `turn` of one user's in a row."""
+        return self._pending.upcoming(limit, turn)
 
-    def _read_pending(self, limit: int) -> list[Pending]:
+    def _read_pending(self, ids: list[int]) -> dict[int, Pending]:
         with self._database.read() as session:
-            rows = session.run(_PENDING, limit=limit)
-        return [Pending._make((*row, record, _decoded(record, version))) for *row, record, version in rows]
+            rows = session.run(_READ, rows=ids)
+        return {row[0]: Pending._make((*row, record, _decoded(record, version))) for *row, record, version in rows}
 
     def count_attempt(self, entry: int) -> int:
         """Note that this snapshot is about to be estimated, and return how many times that has now been noted."""
@@ -175,11 +177,15 @@ class StationStore:
             session.run(station.update().values(suspect=entry, attempts=attempts))
             return int(session.value(sa.select(station.c.attempts)))
 
-    def save_estimates(self, estimates: list[Estimated]) -> None:
+    def save_estimates(self, entries: list[Pending], estimates: list[Estimated]) -> None:
+        """Of the first of the entries that `pending` gave."""
+        users = [entry.user for entry in entries[: len(estimates)]]
         with self._database.write(durable=False) as session:
             session.run_each(_INSERT_CHANNEL, [estimate._asdict() for estimate in estimates])
-        self.outbox.add([outgoing(e.id, e.site, e.initial, e.packed_report) for e in estimates])
-        self._pending.remove(len(estimates))
+        self.outbox.add(
+            [outgoing(e.id, user, e.site, e.initial, e.packed_report) for user, e in zip(users, estimates, strict=True)]
+        )
+        self._pending.remove(users)
 
     def failure(self, entry: int) -> str:
         """Why a snapshot has no estimate."""

@@ -1,8 +1,6 @@
 """The station's schema, as the migrations in `versions/` leave it.
 
-Snapshots are estimated in the order of their ids, so those after the last channel are the queue of work.
-They are reported in that order too. A `reported_at` stands for the channels before it as well, so those after the
-last one are the outbox.
+The snapshots that have no channel wait to be estimated. The channels that have no `reported_at` are the outbox.
 """
 
 import sqlalchemy as sa
