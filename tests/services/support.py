@@ -14,6 +14,7 @@ import sqlalchemy as sa
 from nearfix.messages.reports import StationReport
 from nearfix.receiver import Receiver
 from nearfix_services.common.agreement import shared_description
+from nearfix_services.common.settings import QueueLimit
 from nearfix_services.fusion.archive import Archive
 from nearfix_services.fusion.feed import Feed
 from nearfix_services.fusion.fuser import Fuser
@@ -42,8 +43,9 @@ def deliveries(reports, epochs, stations=None, **changes):
     return [Delivery(s, [(r, r.pack()) for r in made[s]], DESCRIPTIONS[s]) for s in stations or reports]
 
 
-def new_inbox(database, deadline=3600, max_queue=1000):
-    return Inbox(database, len(SITE.stations), deadline, max_queue, lambda _: None, Tracks(database, SITE).withdraw)
+def new_inbox(database, deadline=3600, max_queue=1000, max_bytes=1e9):
+    limit = QueueLimit(max_queue, max_bytes)
+    return Inbox(database, len(SITE.stations), deadline, limit, lambda _: None, Tracks(database, SITE).withdraw)
 
 
 def fuse_what_is_due(database, site=SITE):

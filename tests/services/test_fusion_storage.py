@@ -74,10 +74,20 @@ def test_racing_replicas_make_each_revision_once_and_end_with_every_report(datab
 def test_full_queues_refuse_reports(database, reports):
     new_inbox(database).accept(deliveries(reports, range(3), ["bs1"]))
     assert new_inbox(database, max_queue=3).accept(deliveries(reports, [3], ["bs2"]))[0].status == 429
+    assert new_inbox(database, max_bytes=500).accept(deliveries(reports, [3], ["bs2"]))[0].status == 429
     # Reports that complete the waiting epochs are refused too, but their deadline empties the queue.
     new_inbox(database).accept(deliveries(reports, range(3)))
     fuse_what_is_due(database)
     assert new_inbox(database, max_queue=3).accept(deliveries(reports, [3], ["bs1"]))[0].accepted == 1
+
+
+def test_a_user_with_one_epoch_is_fused_ahead_of_anothers_backlog(database, reports):
+    new_inbox(database).accept(deliveries(reports, range(300)))
+    new_inbox(database).accept(deliveries(reports, [0], user="live"))
+    fuse_what_is_due(database)
+    users = [event.user for event in Archive(database).events(0, 1000)]
+    assert len(users) == 301
+    assert users.index("live") <= 64
 
 
 def test_the_oldest_priors_give_way_when_too_many_wait(database, reports):

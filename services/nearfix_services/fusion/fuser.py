@@ -28,6 +28,7 @@ from nearfix_services.fusion.solver import Received, Solution, Solver
 from nearfix_services.fusion.stored import stored_report
 from nearfix_services.fusion.tables import epochs, fixes, priors, reports, stream, users
 from nearfix_services.fusion.tracks import TimedFix, Tracks
+from nearfix_services.fusion.turns import Turns
 
 log = logging.getLogger(__name__)
 
@@ -42,13 +43,6 @@ _BATCH_SECONDS = 0.04
 _POLL_SECONDS = 0.5
 """How soon a replica notices the work that a dead one left."""
 
-_DUE = (
-    sa.select(epochs.c.id, epochs.c.user, epochs.c.epoch, epochs.c.revision)
-    .where(epochs.c.due_at <= sa.bindparam("now"))
-    .order_by(epochs.c.due_at)
-    .limit(sa.bindparam("limit", type_=sa.Integer))
-    .with_for_update(skip_locked=True)
-)
 _NEXT_DUE = sa.select(sa.func.min(epochs.c.due_at)).where(epochs.c.due_at > sa.bindparam("now"))
 _REPORTS = sa.select(*reports.c["epoch_id", "station", "site", "packed", "body"]).where(
     reports.c.epoch_id.in_(sa.bindparam("rows")), ~reports.c.stale
@@ -92,7 +86,7 @@ class Fuser:
         self.sites, self._solver = SiteCheck(site), Solver(site, algorithm)
         self._database, self._feed, self._replica, self._on_fixes = database, feed, replica, on_fixes
         self._tracks, self._tracking, self._has_period = tracks, False, site.epoch_period is not None
-        self._batch = max(_BATCH_REPORTS // len(site.stations), 8)
+        self._turns = Turns(max(_BATCH_REPORTS // len(site.stations), 8))
         insert = database.insert(users)
         highest = sa.case((insert.excluded.epoch > users.c.epoch, insert.excluded.epoch), else_=users.c.epoch)
         changes = {"epoch": highest, "updated_at": insert.excluded.updated_at}
@@ -109,7 +103,7 @@ class Fuser:
             log.info("Ready")
         now = time.time()
         with self._database.write() as session:
-            due = session.run(_DUE, now=now, limit=self._batch)
+            due = self._turns.take(session, now)
             solved = self._solve(session, due) if due else []
             premature = not self._tracking and any(fused.solution.time_s is not None for fused in solved)
             events = self._save(session, solved) if solved and not premature else []
@@ -123,7 +117,7 @@ class Fuser:
             self._feed.offer(events)
             self._on_fixes({name for fused in solved for name in fused.solution.priors})
             _record(solved)
-        if len(solved) < len(due) or len(due) == self._batch:
+        if len(solved) < len(due) or self._turns.may_have_more:
             return 0
         return _POLL_SECONDS if next_due is None else min(max(next_due - time.time(), 0), _POLL_SECONDS)
 

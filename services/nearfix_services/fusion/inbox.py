@@ -15,6 +15,7 @@ from nearfix_services.common.errors import ApiError
 from nearfix_services.common.group_commit import Outcome
 from nearfix_services.common.keys import Key
 from nearfix_services.common.session import Session
+from nearfix_services.common.settings import QueueLimit
 from nearfix_services.fusion.runs import CURRENT_REPORTS, OnWithdrawal, is_repeat, reconcile
 from nearfix_services.fusion.stored import stored_report
 from nearfix_services.fusion.tables import epochs, priors, reports, sites
@@ -69,12 +70,12 @@ class Inbox:
         database: Database,
         stations: int,
         deadline: float,
-        max_queue: int,
+        limit: QueueLimit,
         on_due: Callable[[float], None],
         on_withdrawal: OnWithdrawal,
     ) -> None:
         self._database, self._stations, self._deadline, self._on_due = database, stations, deadline, on_due
-        self._max_queue, self._on_withdrawal = max_queue, on_withdrawal
+        self._limit, self._on_withdrawal = limit, on_withdrawal
         self._waiting, self._counted_at = 0, -math.inf
         # Adds the rows that are missing. The update changes nothing, but it locks and returns a row that exists.
         zero = sa.literal_column("0", sa.Integer)
@@ -92,17 +93,19 @@ class Inbox:
             self._database.require_space(session)
             if time.monotonic() > self._counted_at + _RECOUNT_SECONDS:
                 self._waiting, self._counted_at = session.value(_COUNT_DUE), time.monotonic()
-            refusals = [self._refusal(delivery.station) for delivery in deliveries]
+            refusals = [self._refusal(delivery) for delivery in deliveries]
             admitted = [delivery for delivery, refusal in zip(deliveries, refusals, strict=True) if refusal is None]
             duplicates, due_at = self._store(session, admitted)
         self._on_due(max(due_at - time.time(), 0))
         receipts = (Receipt(accepted=len(d.reports), duplicates=n) for d, n in zip(admitted, duplicates, strict=True))
         return [refusal or next(receipts) for refusal in refusals]
 
-    def _refusal(self, station: str) -> ApiError | None:
+    def _refusal(self, delivery: Delivery) -> ApiError | None:
         """A refused station keeps its reports, and in time refuses its own senders: nothing is dropped."""
-        if self._waiting >= self._max_queue:
-            return ApiError(429, f"{self._waiting} epochs wait to be fused. Send this later.", station=station)
+        # The queue's size is estimated from this delivery's reports, since adding it up would mean reading it all.
+        report_bytes = sum(len(packed) for _, packed in delivery.reports) / max(len(delivery.reports), 1)
+        if self._waiting >= self._limit.items or self._waiting * self._stations * report_bytes >= self._limit.size:
+            return ApiError(429, f"{self._waiting} epochs wait to be fused. Send this later.", station=delivery.station)
         return None
 
     def _store(self, session: Session, deliveries: list[Delivery]) -> tuple[list[int], float]:

@@ -71,7 +71,7 @@ class FusionService:
         for name, url in ((station.id, station.url) for station in site.stations if station.url):
             peers = Peer(url, self.tokens.get(name), trust), Peer(url, settings.client_token, trust)
             self._links[name] = Link(name, *peers, self.fuser.sites.descriptions[name], database, replica)
-        limits = settings.deadline_s, settings.max_queue
+        limits = settings.deadline_s, settings.queue_limit
         inbox = Inbox(database, len(site.stations), *limits, self._on_due, self.tracks.withdraw)
         self.reports = GroupCommit("reports", inbox.accept, database.sync)
         self._workers = [
