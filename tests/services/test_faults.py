@@ -34,14 +34,21 @@ def test_nothing_accepted_is_lost_to_random_kills(tmp_path, walk):
 
 
 def test_a_frozen_station_delays_neither_fixes_nor_the_others_priors(network, walk):
-    frozen = network.processes["bs4"]
+    """The others get their priors while fusion's first call to the frozen station is still waiting for its reply."""
+
+    def calls_given_up():
+        return network.metric(FUSION, "nearfix_worker_failures_total", worker="priors to bs4")
+
+    frozen, before = network.processes["bs4"], calls_given_up()
     network.submit("frozen", 0, walk.samples[0], ["bs4"])
     network.complete_fix("frozen", 0, stations=1)
     frozen.send_signal(signal.SIGSTOP)
     try:
-        for epoch in range(2):
+        for epoch in range(3):
             network.submit("frozen", epoch, walk.samples[epoch], ["bs1", "bs2", "bs3"])
             network.wait_for("bs1", f"/v1/users/frozen/channels/{epoch}?stage=refined")
+        assert calls_given_up() == before
+        assert network.metric(FUSION, "nearfix_queue_depth", queue="priors") > 0
         network.wait_for(FUSION, "/v1/stations", lambda body: body["stations"][3]["state"] == "down")
     finally:
         frozen.send_signal(signal.SIGCONT)
