@@ -11,6 +11,7 @@ FloatArray = NDArray[np.float64]
 SingleArray = NDArray[np.float32]
 ComplexArray = NDArray[np.complex128]
 IntArray = NDArray[np.int64]
+TextArray = NDArray[np.str_]
 
 Algorithm = Literal["default", "published"]
 """nearfix's tuned algorithms, or the paper's as printed."""

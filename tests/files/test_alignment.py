@@ -10,7 +10,7 @@ from scipy.io import savemat
 from sigmf import SigMFCollection, SigMFFile
 
 from nearfix import InputError
-from tests.files.samples import BAND, SITE, H, Y, load, opened, same, save_hdf5
+from tests.files.samples import BAND, SITE, H, Y, load, opened, same, save_hdf5, save_sigmf
 
 KEPT = [[0, 1, 2, 3, 4], [2, 3, 4], [0, 1, 3, 4]]
 """The second station starts late, and the third drops a snapshot."""
@@ -70,22 +70,73 @@ def test_one_array_with_a_column_of_epochs_for_each_station(tmp_path):
     expected[0, 1] = expected[4, [0, 2]] = np.nan
     recording, samples = opened(tmp_path / "a.npz")
     same(samples, expected)
-    assert "If each counts its own epochs" in recording.notes[-1]
+    assert "give --align order" in recording.notes[-1]
+    same(load(tmp_path / "a.npz", align="order"), np.stack([Y[:4, 0], Y[1:, 1], Y[:4, 2]], 1))
+
+
+def in_step(**clocks):
+    arrays = {f"Y_bs{n + 1}": Y[:, n] for n in range(3)}
+    return arrays | {f"{name}_bs{n + 1}": make(np.arange(5), n) for name, make in clocks.items() for n in range(3)}
+
+
+def fast_clock(epochs, station):
+    return 0.1 * epochs + 0.2 * (station == 1)
+
+
+STAMPS = np.arange(5)[:, None] / 10
+IN_STEP = {
+    "numbers and a fast clock": in_step(epochs=lambda epochs, _: epochs, times=fast_clock),
+    "shared numbers and a fast clock": in_step(times=fast_clock) | {"epochs": np.arange(5)},
+    "shared positions and a fast clock": in_step(times=fast_clock) | {"positions": np.arange(10.0).reshape(5, 2)},
+    "clocks 40 ms apart": in_step(times=lambda epochs, n: 0.1 * epochs + 0.04 * n),
+    "clocks since boot": in_step(times=lambda epochs, n: 0.1 * epochs + 977 * n),
+    "clocks that stand": in_step(times=lambda epochs, _: np.float32(START + 0.1 * epochs)),
+    "own counters": in_step(epochs=lambda epochs, n: epochs + 1000 * n),
+    "repeated frames": in_step(frame=lambda epochs, _: epochs // 2),
+    "temperatures": in_step(T=lambda epochs, n: 20 + np.sin(3 * epochs + n)),
+    "numbers for one station": in_step() | {"epochs_bs2": np.arange(5)},
+    "an axis and a fast clock": {"samples": Y, "timestamps": STAMPS + np.array([0, 0.2, 0])},
+    "an axis and clocks since boot": {"samples": Y, "time": STAMPS + np.array([5, 977, 31])},
+    "an axis and own frames": {"samples": Y, "frame": np.arange(5)[:, None] + [0, 2, 1]},
+    "an axis and a frequency offset": {"samples": Y, "freq_offset": np.arange(5.0)},
+    "any name and a carrier": {"Y": Y.T, "frequency_hz": np.full(5, 100e9)},
+}
+
+
+@pytest.mark.parametrize("name", IN_STEP)
+def test_stations_in_step_stay_so_whatever_is_stored_beside_them(tmp_path, name):
+    np.savez(tmp_path / "a.npz", **IN_STEP[name])
+    same(load(tmp_path / "a.npz"), Y)
+
+
+@pytest.mark.parametrize("stops_early", [0, 1])
+def test_an_epoch_column_beats_a_fast_clock_which_is_outvoted(tmp_path, stops_early):
+    rows = [(e, s, m, z, fast_clock(e, s)) for (e, s, m), z in np.ndenumerate(Y) if s != 1 or e < 5 - stops_early]
+    pd.DataFrame(rows, columns=["epoch", "station", "antenna", "value", "time"]).to_csv(path := tmp_path / "a.csv")
+    recording, samples = opened(path)
+    same(samples[:4], Y[:4])
+    np.testing.assert_allclose(recording.times, np.arange(5) / 10)
+    assert any("give --align times" in note for note in recording.notes)
+    assert any("station bs2 is up to 0.2 s ahead" in note for note in recording.notes)
+    same(load(path, align="times")[2:5, 1], Y[:3, 1])
 
 
 @pytest.mark.parametrize(
-    ("arrays", "message"),
-    [
-        (own_arrays(epochs=lambda epochs, n: epochs + 1000 * n), "0 to 4 and .* 2000 to 2004, which never line up"),
-        (own_arrays(times=lambda epochs, n: epochs + 0.5 * (n == 1)), "times of station bs2 never line up"),
-        (own_arrays(epochs=lambda epochs, _: epochs % 4), "bs1 uses an epoch number twice"),
-        (own_arrays() | {"epochs_bs2": np.array(KEPT[1])}, "bs2 has epoch numbers and station bs1 has none"),
-    ],
+    "clock", [{"epochs": lambda epochs, n: epochs + 1000 * n}, {"times": lambda epochs, n: epochs + 977.3 * n}]
 )
-def test_what_cannot_be_aligned_is_refused(tmp_path, arrays, message):
-    np.savez(tmp_path / "a.npz", **arrays)
-    with pytest.raises(InputError, match=message):
-        load(tmp_path / "a.npz")
+def test_counts_and_clocks_that_never_meet_start_together_and_keep_their_gaps(tmp_path, clock):
+    np.savez(tmp_path / "a.npz", **own_arrays(**clock))
+    recording, samples = opened(tmp_path / "a.npz")
+    same(samples[:, [0, 2]], GAPPY[:, [0, 2]])
+    same(samples[:3, 1], Y[2:, 1])
+    assert any("taken to start together" in note for note in recording.notes)
+
+
+def test_clocks_a_part_of_a_period_apart_still_show_a_late_start(tmp_path):
+    np.savez(path := tmp_path / "a.npz", **own_arrays(times=lambda epochs, n: 0.1 * epochs + 0.04 * (n == 1)))
+    same(load(path), GAPPY)
+    with pytest.raises(InputError, match="--align is numbers, but the stations do not all have numbers"):
+        load(path, align="numbers")
 
 
 @pytest.mark.parametrize(
@@ -159,15 +210,29 @@ def test_a_gap_within_a_snapshot_costs_that_snapshot(tmp_path):
     assert recording.epochs.tolist() == [0, 1, 3, 4]
 
 
-@pytest.mark.parametrize(
-    ("late", "fields", "message"),
-    [(2, {}, "start at different times"), (50, {"sample_rate": 1}, 'never line up .* "bs2"')],
-)
-def test_dates_that_cannot_align_are_refused(tmp_path, late, fields, message):
+UNRELATED = {
+    "stamped as saved": (lambda n: {"datetime": date(2 * n)}, {}),
+    "stamped as saved, with a rate": (lambda n: {"datetime": date(0.35 * n)}, {"sample_rate": 10}),
+    "own indices": (lambda n: {"global_index": 7919 * n}, {}),
+    "no date": (lambda n: {"datetime": "2025-02-30T10:00:00Z"}, {}),
+}
+
+
+@pytest.mark.parametrize("name", UNRELATED)
+def test_captures_that_cannot_align_leave_the_order_with_a_note(tmp_path, name):
+    capture, fields = UNRELATED[name]
     for n in range(3):
-        record(tmp_path, f"bs{n + 1}", Y[:, n], (0, {"datetime": date(late * (n == 1))}), **fields)
-    with pytest.raises(InputError, match=message):
-        load(collect(tmp_path))
+        captures = [{f"core:{key}": value for key, value in capture(n).items()}]
+        save_sigmf(tmp_path / f"bs{n + 1}", Y[:, n], captures=captures, **fields)
+    recording, samples = opened(tmp_path)
+    same(samples, Y)
+    assert recording.notes
+
+
+def test_a_date_in_a_leap_second(tmp_path):
+    captures = [{"core:datetime": "2016-12-31T23:59:60.5Z"}]
+    recording, _ = opened(save_sigmf(tmp_path / "a", Y.reshape(5, 24), captures=captures, sample_rate=1))
+    same(recording.times, 1483228800.5 + np.arange(5.0))
 
 
 def test_channels_go_by_their_numbers(tmp_path):
@@ -177,8 +242,12 @@ def test_channels_go_by_their_numbers(tmp_path):
     same(load(tmp_path), Y)
     same(load(collect(tmp_path, sorted(names))), Y)
     (tmp_path / "all.sigmf-collection").unlink()
-    with pytest.raises(InputError, match="not the order of their numbers"):
-        load(collect(tmp_path, [*names[5:], *names[:5]]))
+    wired = np.roll(Y.reshape(5, 24), -5, axis=1).reshape(Y.shape)
+    same(load(collect(tmp_path, [*names[5:], *names[:5]])), wired)
+    same(load(tmp_path, variable=names), Y)
+    (tmp_path / "all.sigmf-collection").unlink()
+    as_listed = Y.reshape(5, 24)[:, sorted(range(24), key=str)].reshape(Y.shape)
+    same(load(collect(tmp_path, sorted(names)), variable="all.sigmf-collection"), as_listed)
 
 
 def test_an_archive_in_any_order_with_equal_names_in_its_folders(tmp_path):
@@ -206,6 +275,7 @@ def test_a_wrong_checksum_or_a_shared_dataset_is_refused(tmp_path):
     Y[::-1, 1].astype("<c8").tofile(tmp_path / "bs2.sigmf-data")
     with pytest.raises(InputError, match=r"bs2\.sigmf-data\" does not have the checksum"):
         load(collection)
+    same(load(collection, ignore="core:sha512")[::-1, 1], Y[:, 1])
     meta.write_text(
         json.dumps({"global": {"core:datatype": "cf32", "core:num_channels": 8, "core:dataset": "bs1.sigmf-data"}})
     )
@@ -220,3 +290,6 @@ def test_epochs_on_another_carrier_are_left_out(tmp_path):
     same(samples[2:], Y[2:])
     assert np.isnan(samples[:2]).all()
     assert "is retuned" in recording.notes[-1]
+    recording, samples = opened(tmp_path / "a", follow_hops=True)
+    same(samples, Y)
+    np.testing.assert_allclose(recording.carriers[:, 0] / carrier, [0.998, 0.998, 1, 1, 1])

@@ -101,12 +101,8 @@ def band_of(count):
 @pytest.mark.parametrize(
     ("arrays", "site"),
     [
-        ({"H": band_of(52)}, SITE),
-        ({"H": band_of(7).transpose(1, 0, 2)}, SITE),
-        ({"H": band_of(52)[0]}, make_site((8,))),
-        ({"H": band_of(52), "positions": np.ones(2)}, SITE),
         ({"H": band_of(4)[None]}, SITE),
-        ({"H": draw(12, 3, 8), "freqs": np.arange(12.0)}, SITE),
+        ({"H": draw(3, 8, 12), "freqs": np.arange(12.0)}, SITE),
         ({"H": np.stack([band_of(52)] * 6)}, BAND),  # as many epochs as the site has subcarriers
         ({"H": H}, SITE),
         ({"H": H[:, 0]}, make_site((8,))),
@@ -117,6 +113,16 @@ def test_subcarriers_are_never_taken_for_epochs(tmp_path, arrays, site):
     np.savez(tmp_path / "a.npz", **arrays)
     with pytest.raises(InputError, match="et `subcarriers`"):
         load(tmp_path / "a.npz", site)
+
+
+@pytest.mark.parametrize(
+    "samples", [band_of(52), draw(3, 8, 1) * np.ones(20), draw(3, 8, 1) * np.exp(0.3j * np.arange(20))]
+)
+def test_a_steady_phase_may_be_a_band_or_a_still_user_so_it_gets_a_note(tmp_path, samples):
+    np.savez(tmp_path / "a.npz", H=samples)
+    recording, found = opened(tmp_path / "a.npz")
+    same(found, samples.transpose(2, 0, 1))
+    assert "set `subcarriers`" in recording.notes[0]
 
 
 def test_steady_epochs_are_read_when_the_file_or_the_user_says_so(tmp_path):
@@ -141,7 +147,7 @@ def test_signed_indices_go_to_the_places_that_the_site_gives_them(tmp_path):
     long_table(H, [-3, -2, -1, 1, 2, 3]).to_csv(path)
     with pytest.raises(InputError, match="numbered -3 to 3, which are not the 6 in the site file"):
         load(path, BAND)
-    with pytest.raises(InputError, match="6 subcarriers here, and one in the site"):
+    with pytest.raises(InputError, match=r"second, different sample.*set `subcarriers`"):
         load(path)
 
 
@@ -170,3 +176,13 @@ def test_the_widest_band_is_read_a_snapshot_at_a_time(tmp_path):
     with open_recording(tmp_path / "a.npy", site) as recording:
         assert [block.shape for block in recording.blocks()] == [(1, 1, 64, 3276)] * 4
         same(next(iter(recording))[0], snapshot)
+
+
+def test_a_recorder_that_was_stopped_in_mid_epoch(tmp_path):
+    save_sigmf(tmp_path / "a", H.transpose(0, 3, 1, 2).reshape(30, 24))
+    H.astype("<c8").tofile(tmp_path / "a.cf32")
+    for path in (tmp_path / "a.sigmf-data", tmp_path / "a.cf32"):
+        path.write_bytes(path.read_bytes()[:-203])
+        with pytest.raises(InputError, match="--ignore remainder"):
+            load(path, BAND)
+        same(load(path, BAND, ignore="remainder"), H[:4])

@@ -66,6 +66,44 @@ def test_files_as_people_save_them_equal_the_clean_one(save, name):
     same(load(save(SAVED[name])), Z)
 
 
+@pytest.mark.parametrize(
+    ("name", "repair"),
+    [
+        ("European Excel", None),
+        ("empty rows and comments", None),
+        ("title in a code page", "passed over the text above it (first on line 1)"),
+        ("concatenated", "passed over repeats of its header (first on line 52)"),
+        ("true minus", "removed quotation marks or typographic characters"),
+    ],
+)
+def test_a_repair_is_reported(save, name, repair):
+    with open_recording(save(SAVED[name]), SITE) as recording:
+        assert [repair in note for note in recording.notes] == ([True] if repair else [])
+
+
+@pytest.mark.parametrize(
+    ("content", "remedy", "options"),
+    [
+        (CLEAN + "Total,120", "--ignore line:122", {"ignore": "line:122"}),
+        (CLEAN + "4,bs1,0,1,1", "--ignore line:122", {"ignore": "line:122"}),
+        (CLEAN.replace("station", "rx"), "--rename rx=station", {"rename": {"rx": "station"}}),
+        (CLEAN.replace("epoch", "packet"), "--rename NAME=epoch", {"rename": {"packet": "epoch"}}),
+        (CLEAN.replace("bs2", "roof"), "--rename NAME=ID", {"rename": {"roof": "bs2"}}),
+        (csv_text([[*row, "1"] for row in ROWS], "epoch,station,ant,re,im,element"), "--ignore", {"ignore": "element"}),
+        (
+            csv_text([["7", *row] for row in ROWS], None),
+            "--rename 1=epoch",
+            {"rename": dict(zip("23456", ["epoch", "station", "antenna", "re", "im"], strict=True))},
+        ),
+    ],
+    ids=lambda value: value if str(value).startswith("--") else "",
+)
+def test_a_refusal_names_the_option_that_lifts_it(save, content, remedy, options):
+    with pytest.raises(InputError, match=remedy):
+        load(save(content))
+    same(load(save(content), **options), Z)
+
+
 def test_one_epoch_of_one_station_needs_neither_column(save):
     same(load(save(csv_text([row[2:] for row in ROWS[:8]], "antenna,re,im")), make_site((8,))), Z[:1, :1])
 
@@ -127,7 +165,7 @@ def test_a_mark_that_could_be_thousands_asks_for_the_decimal(save):
         (CLEAN + "Total,120", "line 122, .* 2 of the table's 5 columns"),
         (CLEAN.replace(".", ","), "decimal commas need quotes"),
         (CLEAN.replace("re,im", "magnitude,phase"), 'the header is "epoch,station,antenna,magnitude,phase"'),
-        (CLEAN.replace("re,im", "re,im,real"), "could both be re"),
+        (CLEAN.replace("re,im", "real,im,real part"), "could both be re"),
         (csv_text([row[:1] + row[2:] for row in ROWS], "epoch,antenna,re,im"), "no station column"),
         (csv_text([]), "no rows"),
         ("Dear colleague,\nthe data follow tomorrow.\n", "found no table"),
@@ -159,8 +197,9 @@ def test_positions_beside_the_samples(save):
     header = "epoch,station,antenna,re,im,x_m,y_m"
     same(truth(save(csv_text(rows, header))), np.array([[0, 0.5], [1, 0.5], [2, 0.5], [np.nan] * 2, [4, 0.5]]))
     rows[1][5] = "9"
-    with pytest.raises(InputError, match="line 3 gives a second position for epoch 0"):
-        truth(save(csv_text(rows, header)))
+    with open_recording(save(csv_text(rows, header)), SITE) as recording:  # so they may be an antenna's
+        assert recording.positions is None
+        assert recording.notes[0].startswith('Left unused: "x_m" and "y_m"')
 
 
 def test_positions_in_their_own_file(save):

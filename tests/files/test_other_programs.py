@@ -1,5 +1,7 @@
 """Files as pandas, R, NumPy, MATLAB, Octave and radio tools write them, and folders of them."""
 
+import zlib
+
 import h5py
 import numpy as np
 import pandas as pd
@@ -162,6 +164,17 @@ def test_matlab_version_4(tmp_path):
         load(path)
 
 
+def test_octave_overstates_the_size_of_a_short_text(tmp_path):
+    """The bytes are those that Octave's `save -v7` compresses for cm = ['ab'; 'cd']."""
+    head = np.array([14, 52, 6, 8, 4, 1, 5, 8, 2, 2], "<u4").tobytes()
+    packed = zlib.compress(head + b"\1\0\2\0cm\0\0\x10\0\4\0acbd")
+    savemat(path := tmp_path / "a.mat", {"Y": Y})
+    path.write_bytes(path.read_bytes() + np.array([15, len(packed)], "<u4").tobytes() + packed)
+    recording, samples = opened(path)
+    same(samples, Y)
+    assert recording.notes[0].startswith('Left unused: "cm"')
+
+
 def test_links_in_hdf5(tmp_path):
     links = {f"bs{n + 1}": h5py.SoftLink(f"/radios/{serial}") for n, serial in enumerate("cab")}
     odd = {"gone": h5py.SoftLink("/nothing"), "radios/up": h5py.SoftLink("/")}
@@ -194,6 +207,9 @@ def test_hdf5_from_octave(tmp_path):
             ("run/value/Y", "complex matrix", records),
             ("positions", "matrix", WALK.T),
             ("t", "double_range", span),
+            ("no_cells", "cell", np.zeros(2, np.int64)),  # anything empty is stored as its sizes
+            ("pos", "matrix", np.array([0, 3])),
+            ("user", "sq_string", np.frombuffer(b"cart", np.int8)[:, None]),
         ):
             file.update({f"{name}/type": np.bytes_(kind)} | ({} if value is None else {f"{name}/value": value}))
             file[name].attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
@@ -201,6 +217,8 @@ def test_hdf5_from_octave(tmp_path):
     same(samples, Y)
     same(recording.positions, WALK)
     np.testing.assert_allclose(recording.times, np.arange(5) / 10)
+    assert (recording.users.tolist(), recording.notes) == (["cart"] * 5, ())
+    same(load(tmp_path / "a.h5", variable="run/value/Y/value"), Y)
 
 
 @pytest.mark.parametrize(

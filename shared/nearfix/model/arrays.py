@@ -5,6 +5,7 @@ direction d is r_m = √(r² + |p_m|² − 2·r·p_m·d) from the antenna at p_m
 exp(−j·2π·r_m/λ), and is reckoned from the centre.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -94,6 +95,12 @@ class Array(ABC):
     def as_uniform_line(self) -> "LinearArray | None":
         """The array itself, if it is the paper's uniform linear array."""
         return None
+
+    def with_wavelength(self, wavelength: float) -> "Array":
+        """The same antennas on another carrier."""
+        array = copy.copy(self)
+        _set(array, wavelength=_length("wavelength", wavelength))
+        return array
 
     def with_spacing_scaled(self, factor: float) -> "Array":
         """The array with its lattice's spacings multiplied by `factor`. Without a lattice it stays as it is."""

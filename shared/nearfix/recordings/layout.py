@@ -13,7 +13,7 @@ from nearfix.site.model import Station
 from nearfix.support.text import counted, listing, quoted
 from nearfix.types import ComplexArray
 
-AXES = ("epochs", "stations", "antennas", "channels", "rows", "columns", "subcarriers", "parts")
+AXES = ("epochs", "stations", "antennas", "channels", "rows", "columns", "subcarriers", "parts", "users")
 """`channels` is every antenna, station by station; `rows` and `columns` are a panel's; `parts` is (real, imaginary)."""
 
 Form = dict[str, int]
@@ -28,7 +28,7 @@ def parse_axes(text: str) -> tuple[str, ...]:
         if axis is None or axis in axes:
             raise InputError(f"--axes has {quoted(word)}, but it takes {listing(AXES)}, each at most once.")
         axes.append(axis)
-    spatial = set(axes) - {"epochs", "subcarriers", "parts"}
+    spatial = set(axes) - {"epochs", "users", "subcarriers", "parts"}
     if spatial != {"channels"} and spatial - {"stations"} not in ({"antennas"}, {"rows", "columns"}):
         raise InputError(
             "--axes needs antennas, or rows and columns (either with stations, if there are several), or channels."
@@ -85,7 +85,11 @@ class Layout:
 
     @property
     def count(self) -> int:
-        return self.variable.shape[self.places["epochs"]] if "epochs" in self.places else 1
+        """Each user's epoch counts as one."""
+        return self.length("epochs") * self.length("users")
+
+    def length(self, axis: str) -> int:
+        return self.variable.shape[self.places[axis]] if axis in self.places else 1
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -93,8 +97,9 @@ class Layout:
 
     def read(self, start: int, stop: int) -> list[ComplexArray]:
         """Each station's samples, shape (epochs, *snapshot_shape)."""
+        users = self.length("users")
         if "epochs" in self.places:
-            values = self.variable.read(self.places["epochs"], start, stop)
+            values = self.variable.read(self.places["epochs"], start // users, math.ceil(stop / users))
         else:
             values = self.variable.whole()
         values = np.moveaxis(values, list(self.places.values()), range(len(self.places)))
@@ -102,7 +107,7 @@ class Layout:
             values = complex_from(*values.reshape(-1, 2).T)
         band = self.form["subcarriers"]
         channels = math.prod(self.form.values()) // band
-        values = values.reshape(-1, channels, band)[: stop - start]
+        values = values.reshape(-1, channels, band)[start % users :][: stop - start]
         if "stations" in self.form and (
             order := order_by_size(
                 self.stations, values.reshape(-1, len(self.stations), channels // len(self.stations), band)
@@ -131,11 +136,12 @@ def layouts(variable: Variable, stations: Sequence[Station], axes: tuple[str, ..
         if "channels" in form and len(stations) == 1 and not axes:
             continue
         sizes = form | ({} if variable.is_complex else {"parts": 2})
-        choices = [["epochs", *(axis for axis in sizes if sizes[axis] == shape[place])] for place in places]
+        free = ["epochs", "users"] if axes and "users" in axes else ["epochs"]
+        choices = [[*free, *(axis for axis in sizes if sizes[axis] == shape[place])] for place in places]
         for order in product(*choices):
             complete = all(axis in order for axis in sizes if sizes[axis] > 1)
             if complete and len(set(order)) == len(order) and axes in (None, order):
-                named = {axis: places[order.index(axis)] for axis in ("epochs", *sizes) if axis in order}
+                named = {axis: places[order.index(axis)] for axis in (*free, *sizes) if axis in order}
                 found.append(Layout(variable, stations, form, named))
     return found
 
@@ -169,10 +175,16 @@ def usual_axes(stations: Sequence[Station]) -> tuple[str, ...]:
     return ("epochs", *(axis for axis, size in form.items() if size > 1))
 
 
-def serial_shape(total: int, stations: Sequence[Station], axes: tuple[str, ...]) -> tuple[int, ...]:
+def serial_shape(
+    total: int, stations: Sequence[Station], axes: tuple[str, ...], *, cut_short: bool = False
+) -> tuple[int, ...]:
     """The shape of `total` numbers that follow each other in the order of `axes`, the last changing fastest."""
+    if "users" in axes:
+        raise InputError("--axes has users, which only an array with that axis can have. Leave it out.")
     sizes = _sizes(stations, axes)
     each = math.prod(sizes.get(axis, 1) for axis in axes)
+    if cut_short and axes[0] == "epochs":
+        total -= total % each
     if not total or total % each or ("epochs" not in axes and total != each):
         raise InputError(
             f"its {total} samples do not make whole epochs of {each} in the order {','.join(axes)}. "
@@ -220,9 +232,10 @@ def _mismatch(variable: Variable, stations: Sequence[Station], axes: tuple[str, 
         return f"{found} Set `subcarriers` in the site file to all that are recorded, the ignored ones included."
     if len(shape) > 2 + (len(stations) > 1) + panel + (sizes["subcarriers"] > 1) + (not variable.is_complex):
         if sizes["subcarriers"] > 1:
-            return f"{found} Keep one user and one symbol, and list every recorded station in the site file."
-        return f"{found} That is one subcarrier. {SET_BAND} Otherwise keep one user."
+            return f"{found} List every recorded station in the site file. {_USERS_AXIS}"
+        return f"{found} That is one subcarrier. {SET_BAND} {_USERS_AXIS}"
     return f"{found} List every recorded station in the site file, in the recording's order, and no other."
 
 
+_USERS_AXIS = "For an axis of users, or of symbols that are to be located apart, put `users` in --axes."
 SET_BAND = "For a subcarrier axis, set `subcarriers` and `subcarrier_spacing_hz` in the site file to match it."

@@ -7,21 +7,23 @@ import tarfile
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.recordings.layout import Layout, grid
+from nearfix.recordings.carriers import resolve_carriers, retuned
+from nearfix.recordings.contents import Contents
+from nearfix.recordings.layout import grid
 from nearfix.site.conventions import usable
 from nearfix.site.model import Site
 from nearfix.support.text import printable
-from nearfix.types import ComplexArray, FloatArray, IntArray
+from nearfix.types import ComplexArray, FloatArray, IntArray, TextArray
 
+UNNAMED_USER = "ue"
 _BLOCK_SAMPLES = 1 << 16
 _DAMAGE = (
     *(ArithmeticError, EOFError, LookupError, OSError, RuntimeError, SyntaxError, TypeError, ValueError),
@@ -30,49 +32,12 @@ _DAMAGE = (
 """What the standard library, NumPy and h5py raise on a damaged file."""
 
 
-@dataclass(frozen=True)
-class Hints:
-    """The user's answers to what a file leaves open. See `open_recording`."""
-
-    variable: tuple[str, ...] = ()
-    imaginary: str | None = None
-    axes: tuple[str, ...] | None = None
-    index_base: int | None = None
-    decimal: Literal[".", ","] | None = None
-    datatype: str | None = None
-    positions: str | None = None
-
-
-@dataclass
-class Contents:
-    """What a reader found for some stations."""
-
-    count: int
-    read: Callable[[int, int], list[ComplexArray]]
-    """(start, stop) -> for each station a fresh array (epochs, *snapshot_shape), NaN where there is no sample."""
-    epochs: IntArray | None = None
-    times: FloatArray | None = None
-    positions: FloatArray | None = None
-    notes: list[str] = field(default_factory=list)
-    files: list[Path] = field(default_factory=list)
-    epochs_last: bool = False
-    """Whether the file's arrays have their epochs along the last axis."""
-    named_positions: bool = False
-    """Whether the positions are the variable that the user named."""
-    doubt: str | None = None
-    """Why the epochs may be subcarriers. It stops the reading, unless the file says more about each epoch."""
-
-    @classmethod
-    def of(cls, layout: Layout, notes: list[str]) -> "Contents":
-        place, numbers = layout.places.get("epochs"), layout.variable.numbers
-        epochs = numbers[place] if place is not None and place < len(numbers) else None
-        return cls(layout.count, layout.read, epochs, notes=notes, epochs_last=layout.axes[-1] == "epochs")
-
-
 class Recording:
     """Samples that stay in their file until asked for. Get one from `open_recording`, in a `with` block."""
 
-    def __init__(self, path: Path, site: Site, contents: Contents, resources: ExitStack) -> None:
+    def __init__(
+        self, path: Path, site: Site, contents: Contents, resources: ExitStack, follow_hops: bool = False
+    ) -> None:
         self._path, self._site, self._read, self._resources = path, site, contents.read, resources
         self.epochs: IntArray = np.arange(contents.count) if contents.epochs is None else contents.epochs
         """Each epoch's number: the file's own, or else counted from 0."""
@@ -80,6 +45,12 @@ class Recording:
         """Each epoch's time in seconds, if the file gives it. Dates count from 1970."""
         self.positions: FloatArray | None = contents.positions
         """True positions in metres, shape (epochs, 2 or 3), NaN where unknown; None if there are none."""
+        users = contents.users
+        self.users: TextArray | None = None if users is None else np.where(users == "", UNNAMED_USER, users)
+        """Each epoch's user, if the file names them. Different users may have epochs of one number."""
+        carriers, self._left_out = resolve_carriers(contents.carriers, site, follow_hops, contents.notes)
+        self.carriers: FloatArray | None = carriers
+        """In hertz, shape (epochs, stations), if the file states others than the site's. See `site_at`."""
         self.notes: tuple[str, ...] = tuple(dict.fromkeys(contents.notes))
         """What was assumed or seemed odd, for the user to see."""
         self.files: tuple[Path, ...] = (path, *contents.files)
@@ -104,6 +75,10 @@ class Recording:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
+    def site_at(self, row: int) -> Site:
+        """The site on the carrier of the epoch at this place in the file."""
+        return self._site if self.carriers is None else retuned(self._site, tuple(self.carriers[row].tolist()))
+
     def read_stations(self, start: int = 0, stop: int | None = None) -> list[ComplexArray]:
         """For each station, a run of epochs by place in the file, shape (epochs, *station.snapshot_shape).
 
@@ -113,7 +88,9 @@ class Recording:
         start, stop, _ = slice(start, stop).indices(len(self))
         with blaming(self._path):
             parts = self._read(start, max(start, stop))
-        for station, samples in zip(self._site.stations, parts, strict=True):
+        for index, (station, samples) in enumerate(zip(self._site.stations, parts, strict=True)):
+            if self._left_out is not None:
+                samples[self._left_out[start:stop, index]] = np.nan
             gaps = ~np.isfinite(samples)
             if gaps.any():
                 counts, fewest = usable(station)

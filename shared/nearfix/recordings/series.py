@@ -1,8 +1,9 @@
 """Variables that differ only in a number, such as a cell or a group for each epoch, as one array."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ def series(variables: Iterable[Variable]) -> list[Variable]:
 
 
 def _stacked(name: str, members: list[Variable]) -> Variable | None:
-    if len(Counter(member.shape for member in members)) > 1:
+    if len({(member.shape, member.is_text) for member in members}) > 1:
         return None
     table = np.array([numbers_in(member.name) for member in members], np.int64)
     varying = [column for column in table.T if column.min() < column.max()]
@@ -38,6 +39,10 @@ def _stacked(name: str, members: list[Variable]) -> Variable | None:
     slots[tuple(map(np.searchsorted, numbers, varying))] = np.arange(len(members))
     if (slots >= 0).sum() < len(members):  # ch1 and ch01
         return None
+    sources = tuple(source for member in members for source in member.sources)
+    if members[0].is_text:  # a cell array of names
+        texts = [members[slot].whole()[0] if slot >= 0 else "" for slot in slots.ravel()]
+        return replace(Variable.of_texts(name, texts), sources=sources)
     shape, is_complex = members[0].shape, any(member.is_complex for member in members)
 
     def read(axis: int, start: int, stop: int) -> NDArray[Any]:
@@ -50,4 +55,5 @@ def _stacked(name: str, members: list[Variable]) -> Variable | None:
                 values[place] = members[slot].read(inner, start, stop) if inner >= 0 else members[slot].whole()
         return values
 
-    return Variable(name, grid + shape, is_complex, read, numbers=() if cells else tuple(numbers))
+    numbered = () if cells else tuple(numbers)
+    return Variable(name, grid + shape, is_complex, read, numbered, unit=members[0].unit, sources=sources)

@@ -1,102 +1,205 @@
-"""What may come with the samples: true positions, epoch numbers, times and a format version."""
+"""True positions from a file of their own, matched to the epochs by number, by time or row by row."""
 
-import re
-from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.recordings.naming import leaf
-from nearfix.recordings.variables import Variable
-from nearfix.recordings.writing import VERSION, VERSION_KEY
-from nearfix.support.text import counted, listing
-from nearfix.types import FloatArray, IntArray
+from nearfix.recordings.contents import Contents
+from nearfix.recordings.side_data import SideData
+from nearfix.support.text import counted, listing, quoted
+from nearfix.types import FloatArray, IntArray, TextArray
 
-POSITIONS = re.compile(r"(((true|user|ue)_?)?(positions?|pos)|(ground_?)?truth)(_m)?")
-EPOCHS = re.compile(r"epochs?|(epoch|frame|snapshot)_?(id|index|idx|number|no|nr)s?|frames?")
-TIMES = re.compile(r"(?:t|times?|time_?stamps?|date_?times?)(?:_?(s|sec|seconds|ms|us|µs|ns))?")
-_UNITS = {"ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}
-
-
-def check_version(variables: Sequence[Variable]) -> None:
-    for variable in variables:
-        if variable.name == VERSION_KEY and variable.size == 1 and (version := variable.whole().item().real) > VERSION:
-            raise InputError(f"the file is version {version:g}, and this nearfix reads {VERSION}. Upgrade nearfix.")
+_GAP_STEPS, _GAP_SECONDS = 3.5, (0.25, 2.0)
+"""A gap is not bridged if it is longer than so many of the trajectory's usual steps, within these limits."""
+_SAME_MOMENT = 0.002
+"""Seconds within which an epoch is at a row's time. A walker covers 3 mm."""
 
 
-def named_like(pattern: re.Pattern[str], variables: Sequence[Variable]) -> list[Variable]:
-    """The real variables with such a name, the plainest name first."""
-    found = [variable for variable in variables if pattern.fullmatch(leaf(variable.name)) and not variable.is_complex]
-    return sorted(found, key=lambda variable: leaf(variable.name) not in ("epochs", "epoch", "times"))
+@dataclass(frozen=True)
+class Truth:
+    """The rows of a file of true positions, with what it says about each."""
+
+    positions: FloatArray
+    epochs: IntArray | None = None
+    frames: IntArray | None = None
+    times: FloatArray | None = None
+    users: TextArray | None = None
+
+    @classmethod
+    def of(cls, positions: FloatArray, side: SideData) -> "Truth":
+        epochs = side.numbers("epoch", None, repeats=True)
+        frames = side.numbers("frame", None, repeats=True) if epochs is None else None
+        return cls(positions, epochs, frames, side.times(with_gaps=True), side.users())
+
+    def taken(self, rows: IntArray) -> "Truth":
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Truth(**{name: values[rows] for name, values in columns.items() if values is not None})
 
 
-def find_epochs(variables: Sequence[Variable], count: int) -> IntArray | None:
-    """The variable `epochs`, or the like, if it holds a whole number for each epoch."""
-    for variable in named_like(EPOCHS, variables):
-        if variable.size == count:
-            values = variable.whole().ravel()
-            with np.errstate(invalid="ignore"):
-                numbers = values.astype(np.int64)
-            if (numbers == values).all():
-                return numbers
-    return None
-
-
-def find_times(variables: Sequence[Variable], count: int, notes: list[str]) -> FloatArray | None:
-    """The variable `times`, or the like, in seconds."""
-    named = named_like(TIMES, variables)
-    for variable in named:
-        if variable.size == count and np.isfinite(values := variable.whole().ravel()).all():
-            return seconds(values.astype(np.float64), leaf(variable.name), notes)
-    if wrong := [variable for variable in named if leaf(variable.name) == "times"]:
-        notes.append(f"Ignoring {wrong[0]}: {counted(count, 'epoch')} need one finite time each.")
-    return None
-
-
-def seconds(values: FloatArray, name: str, notes: list[str]) -> FloatArray:
-    """By the unit in the name, as in time_ms. Without one, a count from 1970 shows its unit by its size."""
-    match = TIMES.fullmatch(name)
-    if match and match[1]:
-        return values / _UNITS.get(match[1], 1.0)
-    for unit in ("ms", "us", "ns"):
-        if 1e9 < values.min() / _UNITS[unit] < 4e9:
-            notes.append(f"Reading {name} as {unit} since 1970. If that is wrong, add the unit to its name: time_s.")
-            return values / _UNITS[unit]
-    if 4e4 < values.min() < values.max() < 6e4 and np.ptp(values) < 2e-4 * len(values):  # 2009 to 2064
-        notes.append(f"Reading {name} as seconds. If it holds a spreadsheet's days, format the column as dates.")
-    return values
-
-
-def find_positions(variables: Sequence[Variable], count: int, epochs_last: bool, notes: list[str]) -> FloatArray | None:
-    """The variable whose name says that it holds the users' positions."""
-    named = [variable for variable in variables if POSITIONS.fullmatch(leaf(variable.name))]
-    if len(whole := [variable for variable in named if "*" in variable.name]) == 1:  # one in each epoch's group
-        named = whole
-    if len(usual := [variable for variable in named if leaf(variable.name) == "positions"]) == 1:
-        named = usual
-    if len(named) > 1:
-        notes.append(f"The true positions could be {listing(map(str, named), 'or')}. Choose with --positions NAME.")
-    elif named:
-        try:
-            return as_positions(named[0], count, epochs_last)
-        except InputError as error:
-            notes.append(f"Ignoring the true positions: {error}")
-    return None
-
-
-def as_positions(variable: Variable, count: int, epochs_last: bool) -> FloatArray:
-    """Shape (count, 2 or 3), from that shape, its transpose, or one position for a user who stands still."""
-    shape = [size for size in variable.shape if size != 1]
-    rows = len(shape) == 2 and shape[0] == count and shape[1] in (2, 3)
-    columns = len(shape) == 2 and shape[1] == count and shape[0] in (2, 3)
-    if variable.is_complex or not (rows or columns or shape in ([2], [3])):
+def true_positions(truth: Truth, contents: Contents, period: float | None, only_user: str | None) -> FloatArray:
+    """Shape (epochs, 2 or 3), NaN where unknown. `period` gives times to a recording that has none."""
+    everyone = np.arange(contents.count)
+    users = [] if contents.users is None else np.unique(contents.users).tolist()
+    if truth.users is not None and len(named := np.unique(truth.users).tolist()) > 1 and len(users) < 2:
+        wanted = only_user or next(iter(users), None)
+        if wanted in named:
+            return _matched(truth.taken(np.flatnonzero(truth.users == wanted)), contents, everyone, period)
+        keys = next((own for own in (truth.epochs, truth.frames, truth.times) if own is not None), None)
+        if keys is not None and len(np.unique(keys)) < len(keys):  # otherwise the names may be those of the points
+            raise InputError(f"it has the users {listing(map(quoted, named))}. Choose one with --only-user NAME.")
+    if len(users) < 2:
+        return _matched(truth, contents, everyone, period)
+    assert contents.users is not None
+    if truth.users is None and _has_a_row_for_each(truth, contents):
+        return truth.positions
+    if truth.users is None and truth.epochs is not None and len(np.unique(_numbers(contents))) == contents.count:
+        return _matched(truth, contents, everyone, period)
+    labels = np.full(len(truth.positions), only_user or "") if truth.users is None else truth.users
+    if not set(labels.tolist()) & set(users):
         raise InputError(
-            f"{variable.label} is {'complex ' * variable.is_complex}{variable.dimensions}, "
-            f"but {counted(count, 'epoch')} need real positions of {count} x 2 or {count} x 3."
+            f"it does not say which of the recording's users, {listing(map(quoted, users))}, it belongs to. "
+            "Choose with --only-user NAME, or name its column of users with --rename truth:NAME=user."
         )
-    with np.errstate(all="ignore"):
-        values = variable.whole().astype(np.float64).reshape(shape)
-    values[~np.isfinite(values)] = np.nan
-    if len(shape) == 1:
-        return np.tile(values, (count, 1))
-    return values.T if columns and (epochs_last or not rows) else values  # a square runs the way the samples do
+    positions = np.full((contents.count, truth.positions.shape[1]), np.nan)
+    for user in [only_user] if only_user else users:
+        rows, own = np.flatnonzero(contents.users == user), np.flatnonzero(labels == user)
+        if len(own):
+            positions[rows] = _matched(truth.taken(own), contents, rows, period)
+    return positions
+
+
+def interpolated(times: FloatArray, positions: FloatArray, wanted: FloatArray) -> FloatArray:
+    """A trajectory at the `wanted` times. NaN before its start, after its end and in its long gaps.
+
+    Between rows it follows the modified Akima spline, which keeps to a curved path and does not overshoot at a stop.
+    """
+    result = np.full((len(wanted), positions.shape[1]), np.nan)
+    known = np.isfinite(times) & np.isfinite(positions[:, :2]).all(axis=1)
+    times, firsts = np.unique(times[known], return_index=True)
+    positions = positions[known][firsts]
+    if not len(times):
+        return result
+    nearest = np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
+    at_a_row = np.abs(wanted - times[nearest]) <= _SAME_MOMENT
+    result[at_a_row] = positions[nearest[at_a_row]]
+    if len(times) == 1 or np.array_equal(wanted, times[nearest]):
+        return result
+
+    from scipy.interpolate import Akima1DInterpolator
+
+    steps = np.diff(times)
+    longest = np.clip(_GAP_STEPS * np.median(steps), *_GAP_SECONDS)
+    bridged = (steps <= longest) | (positions[1:, :2] == positions[:-1, :2]).all(axis=1)  # or the user stands still
+    for axis, column in enumerate(positions.T):
+        usable = bridged & np.isfinite(column[1:] + column[:-1])
+        for run in np.split(np.arange(len(times)), np.flatnonzero(~usable) + 1):
+            if len(run) < 2:
+                continue
+            inside = (wanted > times[run[0]]) & (wanted < times[run[-1]])
+            if len(run) == 2:
+                result[inside, axis] = np.interp(wanted[inside], times[run], column[run])
+            elif inside.any():
+                result[inside, axis] = Akima1DInterpolator(times[run], column[run], method="makima")(wanted[inside])
+    return result
+
+
+def _has_a_row_for_each(truth: Truth, contents: Contents) -> bool:
+    if len(truth.positions) != contents.count:
+        return False
+    if truth.epochs is not None:
+        return np.array_equal(truth.epochs, _numbers(contents))
+    return truth.times is None or contents.times is None or np.allclose(truth.times, contents.times, 0, _SAME_MOMENT)
+
+
+def _numbers(contents: Contents) -> IntArray:
+    return np.arange(contents.count) if contents.epochs is None else contents.epochs
+
+
+def _matched(truth: Truth, contents: Contents, rows: IntArray, period: float | None) -> FloatArray:
+    """One user's positions. An epoch column comes first, then the times, then frame numbers or the rows' order."""
+    notes: list[str] = []
+    problem, listed = "", None
+    try:
+        listed = _by_number_or_row(truth, contents, rows, notes)
+    except InputError as error:
+        problem = str(error)
+    times = None if contents.times is None else contents.times[rows]
+    if times is None and period and (listed is None or (truth.frames is not None and notes)):
+        times = period * _numbers(contents)[rows].astype(np.float64)
+    if truth.times is None or times is None:
+        if listed is None:
+            no_times = " Its times need times in the recording, or an epoch period." * (truth.times is not None)
+            raise InputError(problem + no_times)
+        if truth.times is not None:
+            notes.append("The times of the true positions are not used, since the recording has none.")
+        contents.notes += notes
+        return listed
+
+    timed = interpolated(truth.times, truth.positions, times)
+    covered = np.count_nonzero(~np.isnan(timed[:, 0]))
+    offset = f"--truth-offset {times.min() - np.nanmin(truth.times):.6f}"
+    if listed is None and not covered:
+        raise InputError(
+            f"its times run from {np.nanmin(truth.times):.3f} to {np.nanmax(truth.times):.3f} s, and reach none of the "
+            f"recording's, {times.min():.3f} to {times.max():.3f} s. If both start together, give {offset}."
+        )
+    agree = listed is not None and np.allclose(listed, timed, 0, 1e-3, equal_nan=True)
+    clocks_serve = 2 * covered >= len(rows) and 2 * len(np.unique(times)) > len(rows)
+    one_to_one = len(truth.positions) <= len(rows)
+    if listed is not None and (agree or truth.epochs is not None or not (clocks_serve or (covered and not one_to_one))):
+        if not agree:
+            by = "row" if truth.epochs is None and truth.frames is None else "number"
+            remedy = "--ignore truth:epoch" if truth.epochs is not None and covered else f"their offset: {offset}"
+            notes.append(
+                f"The true positions are matched by {by}, though their times are not the recording's. "
+                f"To go by the times, give {remedy}."
+            )
+        contents.notes += notes
+        return listed
+    if listed is not None and len(truth.positions) == len(rows):
+        contents.notes.append(
+            "The true positions have times that differ from the epochs', and are interpolated to those. If each row "
+            "is an epoch's, and only the clock differs, give --ignore truth:time."
+        )
+    if covered < len(rows):
+        contents.notes.append(
+            f"{len(rows) - covered} of {counted(len(rows), 'epoch')} lie outside the times of the true positions or "
+            "in a gap of them, and have none."
+        )
+    return timed
+
+
+def _by_number_or_row(truth: Truth, contents: Contents, rows: IntArray, notes: list[str]) -> FloatArray:
+    keys = truth.frames if truth.epochs is None else truth.epochs
+    if keys is None:
+        if len(truth.positions) != len(rows):
+            raise InputError(
+                f"it has {counted(len(truth.positions), 'position')} for {counted(len(rows), 'epoch')}. "
+                "If a column holds their epochs or times, name it, as in --rename truth:NAME=epoch."
+            )
+        return truth.positions
+    known = np.isfinite(truth.positions[:, :2]).all(axis=1)
+    numbers, firsts, repeats = np.unique(keys[known], return_index=True, return_inverse=True)
+    positions, role = truth.positions[known], "frame" if truth.epochs is None else "epoch"
+    by_order = f"To match by time or row by row, give --ignore truth:{role}."
+    for key in keys[known][(positions[firsts][repeats, :2] != positions[:, :2]).any(axis=1)][:1]:
+        raise InputError(f"it gives a second position for {role} {key}. {by_order}")
+    counts = [_numbers(contents)[rows]]
+    if contents.frames is not None:
+        counts.insert(0 if role == "frame" else 1, contents.frames[rows])
+    epochs = max(counts, key=lambda own: np.count_nonzero(np.isin(own, numbers)))
+    found, strangers = np.isin(epochs, numbers), numbers[~np.isin(numbers, epochs)].tolist()
+    if not found.any():
+        raise InputError(
+            f"it has no position for any of the recording's epochs, {epochs.min()} to {epochs.max()}. {by_order}"
+        )
+    if strangers == [epochs.max() + 1] and epochs.min() not in numbers:
+        raise InputError(
+            f"its epochs run to {strangers[0]}, but the recording's from {epochs.min()} to {epochs.max()}, so they "
+            f"seem to be counted from another start. {by_order}"
+        )
+    if strangers:
+        notes.append(f"There are true positions for {counted(len(strangers), 'epoch')} that the recording lacks.")
+    places = np.minimum(np.searchsorted(numbers, epochs), len(numbers) - 1)
+    return np.where(found[:, None], positions[firsts][places], np.nan)

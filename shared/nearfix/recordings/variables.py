@@ -3,7 +3,7 @@
 import math
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,7 +24,7 @@ Place = tuple[Path | IO[bytes], int]
 
 @dataclass(frozen=True)
 class Variable:
-    """A numeric array that is still in its file."""
+    """A named array that is still in its file."""
 
     name: str
     shape: tuple[int, ...]
@@ -35,11 +35,39 @@ class Variable:
     """For a series, the numbers in its members' names along each leading axis."""
     is_link: bool = False
     """Another name for a variable of the same file."""
+    is_text: bool = False
+    """It holds texts, not numbers. An empty one also stands for anything that cannot be read, so that it is named."""
+    is_column: bool = False
+    """It is a column of a table."""
+    is_attribute: bool = False
+    """It is an attribute in HDF5, and so never the samples or the true positions."""
+    unit: str = ""
+    """As an attribute states it."""
+    sources: tuple[str, ...] = ()
+    """The file's own names for what it is made of."""
 
     @classmethod
     def of(cls, name: str, values: NDArray[Any]) -> "Variable":
         """An array that is in memory already."""
-        return cls(name, values.shape, values.dtype.kind == "c", lambda axis, *run: values.take(range(*run), axis))
+        kind = values.dtype.kind
+        return cls(
+            name, values.shape, kind == "c", lambda axis, *run: values.take(range(*run), axis), is_text=kind == "U"
+        )
+
+    @classmethod
+    def of_texts(cls, name: str, texts: Iterable[str | bytes] = ()) -> "Variable":
+        decoded = (text.decode(errors="replace") if isinstance(text, bytes) else str(text) for text in texts)
+        return cls.of(name, np.array([text.strip("\0 ") for text in decoded], np.str_))
+
+    @classmethod
+    def of_characters(cls, name: str, codes: NDArray[Any]) -> "Variable":
+        """MATLAB's and Octave's characters, with a text in each row: bytes of UTF-8, or else code points."""
+        rows = codes.reshape(len(codes), -1) if codes.size else ()
+        return cls.of_texts(name, (row.tobytes() if row.itemsize == 1 else "".join(map(chr, row)) for row in rows))
+
+    def holding(self, values: NDArray[Any]) -> "Variable":
+        """The same variable with other values."""
+        return replace(self, shape=values.shape, read=Variable.of("", values).read)
 
     def whole(self) -> NDArray[Any]:
         return self.read(0, 0, self.shape[0])
@@ -74,7 +102,11 @@ def complex_from(real: NDArray[Any], imaginary: NDArray[Any]) -> ComplexArray:
 def joined(name: str, real: Variable, imaginary: Variable) -> Variable:
     """The complex variable that two real ones of the same shape make."""
     return replace(
-        real, name=name, is_complex=True, read=lambda *part: complex_from(real.read(*part), imaginary.read(*part))
+        real,
+        name=name,
+        is_complex=True,
+        read=lambda *part: complex_from(real.read(*part), imaginary.read(*part)),
+        sources=real.sources + imaginary.sources,
     )
 
 
@@ -87,17 +119,23 @@ def cell_address(index: int, shape: tuple[int, ...]) -> str:
 
 def typed_variable(
     name: str, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[int, int, int], NDArray[Any]]
-) -> Variable | None:
-    """A variable if the type is a number, or a record of a real and an imaginary part."""
+) -> Variable:
+    """A variable of numbers, dates, records of a real and an imaginary part, or texts."""
     if dtype.kind in "iufc":
         return Variable(name, shape, dtype.kind == "c", read)
     if dtype.kind in "mM":  # durations and dates, as seconds
         zero = np.zeros((), dtype)
-        return Variable(name, shape, False, lambda *part: (read(*part) - zero) / np.timedelta64(1, "s"))
+        return Variable(name, shape, False, lambda *part: (read(*part) - zero) / np.timedelta64(1, "s"), unit="s")
+    if dtype.kind in "USO":  # flat, so that it is never taken for a matrix
+
+        def read_texts(_: int, start: int, stop: int) -> NDArray[Any]:
+            return Variable.of_texts(name, read(0, 0, shape[0]).ravel().tolist()).read(0, start, stop)
+
+        return Variable(name, (math.prod(shape),), False, read_texts, is_text=True)
     fields = {field.lower(): field for field in dtype.names or () if dtype[field].kind in "iuf"}
     parts = next(([fields[part] for part in pair] for pair in PART_NAMES if set(pair) == set(fields)), None)
     if parts is None:
-        return None
+        return Variable.of_texts(name)
 
     def read_records(axis: int, start: int, stop: int) -> ComplexArray:
         records = read(axis, start, stop)

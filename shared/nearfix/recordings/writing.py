@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
 from nearfix.support.output import replacing
-from nearfix.types import ComplexArray, IntArray
+from nearfix.types import ComplexArray, IntArray, TextArray
 
 VERSION = 2
 """Version 2 adds a subcarrier axis. A file without one is written as version 1, which every release reads."""
@@ -43,7 +43,7 @@ def write_recording(
 
 @contextmanager
 def writing_channels(
-    file: IO[bytes], shape: tuple[int, ...], epochs: IntArray
+    file: IO[bytes], shape: tuple[int, ...], epochs: IntArray, users: TextArray | None = None
 ) -> Iterator[Callable[[ComplexArray, ComplexArray], None]]:
     """Give a function that appends blocks of `initial` and `refined` channels to an .npz of this final shape."""
     header = {"descr": npy.dtype_to_descr(np.dtype(np.complex128)), "fortran_order": False, "shape": shape}
@@ -51,6 +51,8 @@ def writing_channels(
     with zipfile.ZipFile(file, "w") as archive, tempfile.TemporaryFile(prefix="nearfix-") as waiting:
         _add(archive, VERSION_KEY, _version(shape))
         _add(archive, "epochs", epochs)
+        if users is not None:
+            _add(archive, "users", users)
         with _member(archive, "initial") as first:
             npy.write_array_header_1_0(first, header)
             npy.write_array_header_1_0(waiting, header)

@@ -43,7 +43,7 @@ def _combiner_bytes(combiner: ComplexArray) -> bytes:
 
 def read_combiner(path: Path) -> ComplexArray:
     """The one matrix in a NumPy, MATLAB or HDF5 file, or the one called `combiner` or `W`."""
-    from nearfix.recordings.opening import list_variables  # not above: recordings are read by their site
+    from nearfix.recordings.formats.detection import list_variables  # not above: recordings are read by their site
     from nearfix.recordings.recording import blaming
 
     _check_present(path)

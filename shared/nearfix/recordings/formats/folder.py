@@ -9,14 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.recordings import truth
-from nearfix.recordings.alignment import side_by_side
+from nearfix.recordings.alignment import Storage
+from nearfix.recordings.contents import PER_EPOCH, Contents, Hints
 from nearfix.recordings.formats.raw import is_raw
 from nearfix.recordings.layout import SET_BAND
+from nearfix.recordings.meanings import has_role
+from nearfix.recordings.merging import side_by_side
 from nearfix.recordings.naming import natural, numbers_in, owner, template, without_id
-from nearfix.recordings.recording import Contents, Hints, blaming
+from nearfix.recordings.recording import blaming
+from nearfix.recordings.side_data import are_distinct
 from nearfix.site.model import Station
-from nearfix.support.text import counted, listing, quoted
+from nearfix.support.text import counted, quoted
 from nearfix.types import ComplexArray
 
 Opener = Callable[[Path, Sequence[Station], Hints, ExitStack], Contents]
@@ -56,14 +59,14 @@ def read_folder(
             _points(folder, own[i], numbers, (station,), hints, resources, open_file) if i in own else None
             for i, station in enumerate(stations)
         ]
-        contents, used = side_by_side(parts, stations), list(points)
-    if skipped := sorted(set(names) - set(used)):
-        contents.notes.append(f"Leaving out {listing(map(quoted, skipped))}, named unlike the other {len(used)}.")
+        storage: Storage = "streams" if all(len(files) == 1 for files in own.values()) else "keys"
+        contents, used = side_by_side(parts, stations, storage, hints.align), list(points)
+    contents.used.update(used)
     return contents
 
 
 def _is_about_the_samples(stem: str) -> bool:
-    return any(pattern.fullmatch(stem) for pattern in (truth.POSITIONS, truth.TIMES)) or stem.endswith("_positions")
+    return has_role(stem, "positions") or has_role(stem, "time") or stem.endswith("_positions")
 
 
 def _series(names: list[str]) -> list[str]:
@@ -73,7 +76,9 @@ def _series(names: list[str]) -> list[str]:
         suffix = Counter(Path(name).suffix for name in names).most_common(1)[0][0]
         return [name for name in names if Path(name).suffix == suffix]
     if others and others[0][1] == count:
-        raise InputError(f"the samples could be {quoted(first)} or {quoted(others[0][0])}. Give each its own folder.")
+        raise InputError(
+            f"the samples could be {quoted(first)} or {quoted(others[0][0])}. Leave one kind out with --ignore."
+        )
     return [name for name in names if _kind(name) == first]
 
 
@@ -117,14 +122,14 @@ def _points(
         first.files += paths
         return first
     several = "epochs" in (hints.axes or ()) or (
-        first.count > 1 and (first.times is not None or first.epochs is not None)
+        first.count > 1 and (first.times is not None or first.epochs is not None or first.frames is not None)
     )
     counts, facts = np.ones(len(paths), np.int64), []
-    if several or first.times is not None or first.positions is not None:
+    if several or any(getattr(first, name) is not None for name in ("times", "users", "carriers", "positions")):
         for index in range(len(paths)):
             part = point(index)
             counts[index] = part.count if several else 1
-            facts.append((part.epochs, part.times, part.positions))
+            facts.append({name: getattr(part, name) for name in PER_EPOCH})
     firsts = np.r_[0, np.cumsum(counts)]
 
     def checked(index: int) -> Contents:
@@ -146,12 +151,13 @@ def _points(
         return parts
 
     checked(0)
-    contents = Contents(int(firsts[-1]), read, notes=first.notes, files=paths)
-    epochs, contents.times, contents.positions = (_joined([fact[kind] for fact in facts], counts) for kind in range(3))
+    contents = Contents(int(firsts[-1]), read, notes=first.notes, files=paths, names=first.names, used=first.used)
+    for name in PER_EPOCH:
+        setattr(contents, name, _joined([fact[name] for fact in facts], counts))
     if not several:
         contents.epochs = np.array([numbers[name] for name in names])
-    elif epochs is not None and len(np.unique(epochs)) == len(epochs):
-        contents.epochs = epochs
+    elif contents.epochs is not None and not are_distinct(contents.epochs, contents.users):
+        contents.epochs = None
     if contents.times is not None and np.isnan(contents.times).any():
         contents.times = None
     contents.notes.append(
@@ -166,6 +172,7 @@ def _joined(pieces: list[np.ndarray | None], counts: np.ndarray) -> np.ndarray |
     if given is None:
         return None
     shapes = [(int(count), *given.shape[1:]) for count in counts]
-    filled = [p if p is not None and p.shape == s else np.full(s, np.nan) for p, s in zip(pieces, shapes, strict=True)]
+    blank = "" if given.dtype.kind == "U" else np.nan
+    filled = [p if p is not None and p.shape == s else np.full(s, blank) for p, s in zip(pieces, shapes, strict=True)]
     joined = np.concatenate(filled)
     return joined if joined.dtype.kind == given.dtype.kind else None

@@ -18,9 +18,8 @@ def is_mat4(head: bytes) -> bool:
 def read_mat4(path: Path) -> list[Variable]:
     from scipy.io import loadmat
 
-    arrays = loadmat(path, appendmat=False)
-    return [
-        Variable.of(name, values)
-        for name, values in arrays.items()
-        if isinstance(values, np.ndarray) and values.dtype.kind in "iufc"
-    ]
+    variables = []
+    for name, values in loadmat(path, appendmat=False).items():
+        if isinstance(values, np.ndarray):
+            variables.append(Variable.of_texts(name, values) if values.dtype.kind == "U" else Variable.of(name, values))
+    return variables

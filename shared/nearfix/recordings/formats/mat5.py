@@ -19,7 +19,8 @@ from nearfix.recordings.variables import Variable, cell_address, joined, read_sl
 
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _MATRIX, _COMPRESSED = 14, 15
-_CELL, _STRUCT, _NUMERIC = 1, 2, range(6, 16)
+_CHARACTERS = {1: "u1", 2: "u1", 4: "u2", 16: "u1", 17: "u2", 18: "u4"}
+_CELL, _STRUCT, _TEXT, _NUMERIC, _OBJECT = 1, 2, 4, range(6, 16), 17
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _CHUNK = 1 << 20
 
@@ -60,12 +61,12 @@ def read_mat5(path: Path, resources: ExitStack) -> list[Variable]:
     order = "<" if file.read(128)[126:] == b"IM" else ">"
     variables: list[Variable] = []
     for element in _Element(file, order, 0, 128, path.stat().st_size - 128).children():
-        for matrix in _inflate(element, scratch).children() if element.kind == _COMPRESSED else [element]:
-            variables += _variables(matrix, None)
+        variables += _variables(_inflate(element, scratch) if element.kind == _COMPRESSED else element, None)
     return variables
 
 
 def _inflate(element: _Element, scratch: IO[bytes]) -> _Element:
+    """The one element in a compressed one. Its size is the stream's: Octave overstates that of some short texts."""
     offset, inflater = scratch.seek(0, 2), zlib.decompressobj()
     element.file.seek(element.offset)
     for done in range(0, element.size, _CHUNK):
@@ -74,17 +75,23 @@ def _inflate(element: _Element, scratch: IO[bytes]) -> _Element:
             scratch.write(inflater.decompress(data, _CHUNK))
             data = inflater.unconsumed_tail
     scratch.write(inflater.flush())
-    return _Element(scratch, element.order, 0, offset, scratch.tell() - offset)
+    size = scratch.tell() - offset - 8
+    scratch.seek(offset)
+    kind, stated = struct.unpack(element.order + "II", scratch.read(8))
+    if stated > size and not inflater.eof:
+        raise EOFError("a variable is cut short")
+    return _Element(scratch, element.order, kind, offset + 8, min(stated, size))
 
 
 def _variables(matrix: _Element, name: str | None) -> Iterator[Variable]:
-    """The numeric arrays in a matrix element, named as MATLAB would address them: Y, run.Y, Y{2}, bs(2).Y."""
+    """The arrays in a matrix element, named as MATLAB would address them: Y, run.Y, Y{2}, bs(2).Y."""
     if matrix.kind != _MATRIX or not matrix.size:
         return
     flags, *parts = matrix.children()
     bits = flags.integers()[0]
     kind = bits & 0xFF
-    if kind not in (_CELL, _STRUCT, *_NUMERIC) or bits & _LOGICAL:
+    if kind == _OBJECT:  # such as a table or a datetime, which has its name first
+        yield Variable.of_texts(name or parts[0].data().decode(errors="replace"))
         return
     dimensions, own_name, *parts = parts
     shape, name = tuple(dimensions.integers()), name or own_name.data().decode(errors="replace")
@@ -100,6 +107,12 @@ def _variables(matrix: _Element, name: str | None) -> Iterator[Variable]:
             number, field = divmod(index, len(fields))
             owner = name if math.prod(shape) == 1 else f"{name}({cell_address(number, shape)})"
             yield from _variables(value, f"{owner}.{fields[field]}")
+    elif kind == _TEXT and parts and parts[0].kind in _CHARACTERS:
+        codes = np.frombuffer(parts[0].data(), parts[0].order + _CHARACTERS[parts[0].kind])
+        rows = shape[0] if codes.size == math.prod(shape) > 0 else 1
+        yield Variable.of_characters(name, codes.reshape((rows, codes.size // rows), order="F"))
+    elif kind not in _NUMERIC or bits & _LOGICAL:
+        yield Variable.of_texts(name)
     else:
         real = _numbers(name, shape, parts[0])
         yield joined(name, real, _numbers(name, shape, parts[1])) if bits & _COMPLEX else real

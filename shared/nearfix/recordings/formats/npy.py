@@ -27,7 +27,7 @@ class _PickledError(InputError):
 def read_npy(path: Path) -> list[Variable]:
     with path.open("rb") as file:
         variable = _variable("", file, path.stat().st_size, lambda: (path, 0))
-    return [variable] if variable else []
+    return [variable]
 
 
 def read_npz(path: Path, archive: zipfile.ZipFile, resources: ExitStack) -> list[Variable]:
@@ -40,13 +40,13 @@ def read_npz(path: Path, archive: zipfile.ZipFile, resources: ExitStack) -> list
                     variables.append(_variable(member.filename.removesuffix(".npy"), file, member.file_size, place))
             except _PickledError as error:
                 pickled = error
-    found = [variable for variable in variables if variable]
-    if pickled and not any(variable.is_complex or len(variable.shape) > 2 for variable in found):
+                variables.append(Variable.of_texts(member.filename.removesuffix(".npy")))
+    if pickled and not any(variable.is_complex or len(variable.shape) > 2 for variable in variables):
         raise pickled
-    return found
+    return variables
 
 
-def _variable(name: str, file: IO[bytes], size: int, locate: Callable[[], Place]) -> Variable | None:
+def _variable(name: str, file: IO[bytes], size: int, locate: Callable[[], Place]) -> Variable:
     read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, column_major, dtype = read_header(file)
     if dtype.hasobject:
@@ -61,7 +61,7 @@ def _variable(name: str, file: IO[bytes], size: int, locate: Callable[[], Place]
         return source, offset + header
 
     variable = typed_variable(name, stored, dtype, lambda *part: read_slice(place(), dtype, stored, *part))
-    return variable.transposed() if variable and column_major else variable
+    return variable.transposed() if column_major and not variable.is_text else variable
 
 
 def _locate(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo, resources: ExitStack) -> Place:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from nearfix.errors import InputError
+from nearfix.recordings.contents import Contents, Hints
 from nearfix.recordings.layout import choose_layout, serial_shape, usual_axes
-from nearfix.recordings.recording import Contents, Hints
+from nearfix.recordings.renaming import REMAINDER
 from nearfix.recordings.variables import Place, Variable, complex_from, read_slice
 from nearfix.site.model import Station
 from nearfix.support.text import quoted
@@ -61,12 +62,13 @@ def read_raw(path: Path, stations: Sequence[Station], hints: Hints) -> Contents:
             "with _be added for big-endian."
         )
     total, rest = divmod(path.stat().st_size, 2 * part.itemsize)
-    if rest:
-        raise InputError(f"its size is no whole number of raw {datatype} samples. Check --datatype, or copy it again.")
+    cut_short = hints.renaming.ignores_remainder()
+    if rest and not cut_short:
+        raise InputError(f"its size is no whole number of raw {datatype} samples. Check --datatype. {REMAINDER}")
     axes = hints.axes or usual_axes(stations)
     try:
-        shape = serial_shape(total, stations, axes)
+        shape = serial_shape(total, stations, axes, cut_short=cut_short)
     except InputError as error:
-        raise InputError(f"as raw {datatype}, {error} Check --datatype and the site file.") from None
+        raise InputError(f"as raw {datatype}, {error} Check --datatype and the site file. {REMAINDER}") from None
     notes = [] if hints.axes else [f"Reading raw {datatype} as {' x '.join(axes)}. If it is not, give --axes."]
     return Contents.of(choose_layout(iq_variable("", (path, 0), part, shape), stations, axes, []), notes)

@@ -7,13 +7,13 @@ from typing import TypeVar
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.support.text import plain, quoted
+from nearfix.recordings.formats.csv.repairs import Repairs, clean, is_blank
+from nearfix.recordings.formats.csv.table import leave_out
+from nearfix.support.text import quoted
 from nearfix.types import ComplexArray, FloatArray, IntArray
 
-_ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-", "#num!", "#div/0!", "#value!", "<na>"}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 """1.234 and 1,234: a fraction or thousands."""
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _COMPLEX = re.compile(r"(?:(.*?[^eE+-])(?=[+-]))?(.*?)\*?[ijIJ]")
 _DIGITS = r"(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?"
 _UNIT_FIRST = re.compile(rf"(.*?)([+-]?)1?[ijIJ]\*?([+-]?)({_DIGITS})")
@@ -21,14 +21,8 @@ _SPELT = re.compile(rf"(?:[+-]?(?:{_DIGITS}|nan|inf)(?=[+-]))?[+-]?(?:{_DIGITS}|
 T = TypeVar("T")
 
 
-def clean(cell: str) -> str:
-    """Without spaces around it, or the marks that make a spreadsheet keep it as text."""
-    cell = plain(cell).strip()
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.strip("'\"")
-
-
 def is_absent(cell: str) -> bool:
-    return clean(cell).lower() in _ABSENT or clean(cell).lower() == "nan"
+    return is_blank(cell) or clean(cell).lower() == "nan"
 
 
 def is_complex(cell: str) -> bool:
@@ -48,8 +42,10 @@ def _usual_spelling(cell: str) -> str:
 class Numbers:
     """Reads columns of cells, learning the file's decimal mark from them."""
 
-    def __init__(self, delimiter: str, decimal: str | None) -> None:
-        self._decimal = decimal
+    def __init__(self, delimiter: str, decimal: str | None, repairs: Repairs) -> None:
+        self._decimal, self._repairs = decimal, repairs
+        self._line = 0
+        """Of the cell that is being read one by one."""
         self._usual = "," if delimiter == ";" else "."
 
     def learn(self, *columns: Sequence[str]) -> None:
@@ -71,7 +67,7 @@ class Numbers:
                 return np.fromiter(map(float, pointed), np.float64, len(cells))
             except ValueError:
                 pass
-        return np.array(_each(self._real, cells, lines, name, "a number"), np.float64)
+        return np.array(self._each(self._real, cells, lines, name, "a number"), np.float64)
 
     def complexes(self, cells: Sequence[str], lines: Sequence[int], name: str) -> ComplexArray:
         text = "\0".join(cells)
@@ -80,13 +76,13 @@ class Numbers:
                 return np.fromiter(map(complex, text.replace("i", "j").split("\0")), np.complex128, len(cells))
             except ValueError:
                 pass
-        return np.array(_each(self._complex, cells, lines, name, "a complex number such as 1+2i"), np.complex128)
+        return np.array(self._each(self._complex, cells, lines, name, "a complex number such as 1+2i"), np.complex128)
 
     def wholes(self, cells: Sequence[str], lines: Sequence[int], name: str) -> IntArray:
         try:
             return np.fromiter(map(int, cells), np.int64, len(cells))
         except (ValueError, OverflowError):
-            return np.array(_each(self.whole, cells, lines, name, "a whole number"), np.int64)
+            return np.array(self._each(self.whole, cells, lines, name, "a whole number"), np.int64)
 
     def whole(self, cell: str) -> int:
         cell = clean(cell)
@@ -97,16 +93,14 @@ class Numbers:
 
     def _real(self, cell: str) -> float:
         cell = clean(cell)
-        if cell.lower() in _ABSENT:
+        if is_blank(cell):
             return np.nan
         if either := _EITHER.fullmatch(cell):
             if self._decimal is None and either[1] != self._usual:
                 raise InputError("could be a fraction or thousands. Say which with --decimal point or --decimal comma")
             if either[1] == (self._decimal or self._usual):
                 return float(cell.replace(",", "."))
-        if grouped := _GROUPED.fullmatch(cell):
-            cell = cell.replace(grouped[1], "")
-        return float(cell.replace(",", "."))
+        return float(self._repairs.ungrouped(cell, self._line).replace(",", "."))
 
     def _complex(self, cell: str) -> complex:
         cell = _usual_spelling(cell)
@@ -116,15 +110,20 @@ class Numbers:
         imaginary = parts[2] + "1" if parts[2] in ("", "+", "-") else parts[2]
         return complex(self._real(parts[1]) if parts[1] else 0, self._real(imaginary))
 
-
-def _each(parse: Callable[[str], T], cells: Sequence[str], lines: Sequence[int], name: str, expected: str) -> list[T]:
-    known: dict[str, T] = {}
-    for cell, line in zip(cells, lines, strict=True):
-        if cell not in known:
-            try:
-                known[cell] = parse(cell)
-            except InputError as error:
-                raise InputError(f"on line {line}, {name} is {quoted(cell)}, which {error}.") from None
-            except ValueError:
-                raise InputError(f"on line {line}, {name} is {quoted(cell)}, but it must be {expected}.") from None
-    return [known[cell] for cell in cells]
+    def _each(
+        self, parse: Callable[[str], T], cells: Sequence[str], lines: Sequence[int], name: str, expected: str
+    ) -> list[T]:
+        known: dict[str, T] = {}
+        for cell, line in zip(cells, lines, strict=True):
+            if cell not in known:
+                self._line, found = line, f"on line {line}, {name} is"
+                try:
+                    known[cell] = parse(self._repairs.cleaned(cell, line))
+                except InputError as error:
+                    raise InputError(f"{found} {quoted(cell)}, which {error}.") from None
+                except ValueError:
+                    raise InputError(
+                        f"{found} {quoted(cell)}, but it must be {expected}. {leave_out(line)} "
+                        "For the whole column, give --ignore with its heading."
+                    ) from None
+        return [known[cell] for cell in cells]

@@ -1,29 +1,32 @@
 """The columns that a table of samples may have, and reading them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nearfix.errors import InputError
-from nearfix.recordings.formats.csv.cells import Numbers, clean
-from nearfix.recordings.formats.csv.positions import COORDINATES, EPOCH
+from nearfix.recordings.contents import Contents
+from nearfix.recordings.formats.csv.cells import Numbers
+from nearfix.recordings.formats.csv.repairs import clean
 from nearfix.recordings.formats.csv.table import Table
-from nearfix.recordings.truth import TIMES
-from nearfix.recordings.variables import complex_from
+from nearfix.recordings.meanings import NUMBER, PATTERNS
+from nearfix.recordings.side_data import describe
+from nearfix.recordings.variables import Variable, complex_from
 from nearfix.support.text import quoted
 from nearfix.types import ComplexArray, FloatArray
 
-_NUMBER = "(id|index|idx|number|no|nr)?"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+SIDE_COLUMNS = {role: pattern for role, pattern in PATTERNS.items() if role != "positions"}
 KEYS = {
-    "epoch": EPOCH,
-    "time": "(t|times?|timestamps?|datetime)(s|sec|seconds|ms|us|µs|ns)?",
-    "station": f"(station|basestation|bs)({_NUMBER}|name)",
-    "antenna": f"(antenna|ant|element|output){_NUMBER}",
-    "subcarrier": f"(subcarrier|sc|tone){_NUMBER}",
-    **COORDINATES,
+    **SIDE_COLUMNS,
+    "station": f"(station|basestation|bs)({NUMBER}|name)?",
+    "antenna": f"(antenna|ant|element|output){NUMBER}?",
+    "subcarrier": f"(subcarrier|sc|tone){NUMBER}?",
 }
 COLUMNS = {
     **KEYS,
@@ -35,11 +38,68 @@ COLUMNS = {
 }
 EXPECTED = (
     "The columns must be epoch,station,antenna,re,im, with subcarrier if there is a band. In place of re and im may "
-    "stand value, with cells such as 1+2i, or magnitude with phase_deg or phase_rad."
+    "stand value, with cells such as 1+2i, or magnitude with phase_deg or phase_rad. Say which is which by its "
+    "heading or, without a header, by its number: --rename rx=station, --rename 1=epoch."
 )
-TIMES_IGNORED = "Ignoring the time column. Each cell must be seconds, or a date such as 2025-03-01T10:00:02.5."
+SIDE = np.dtype(
+    [(name, "i8") for name in ("station", "user", "epoch")]
+    + [(name, "f8") for name in ("time", "fraction", "carrier", "x", "y", "z")]
+)
+"""What a row says beside its samples. The station and the user are codes, and the rest is in the table's units."""
 
-Cells = Mapping[str, Sequence[str]]
+
+class SideColumns:
+    """Reads the columns that describe the snapshots, and hands them over as named arrays."""
+
+    def __init__(self, table: Table, numbers: Numbers) -> None:
+        self._table, self._numbers = table, numbers
+        self.numbered = next((role for role in ("epoch", "frame") if role in table.columns), None)
+        """The role of the column that numbers the epochs."""
+        self.users: dict[str, int] = {}
+        """Each name in the user column, and its code."""
+
+    def read(self, lines: Sequence[int], columns: Sequence[Sequence[str]]) -> NDArray[Any]:
+        cells = {role: columns[place] for role, place in self._table.columns.items()}
+        self._numbers.learn(*(cells[role] for role in ("x", "y") if role in cells))
+        side = np.zeros(len(lines), SIDE)
+        if self.numbered:
+            side["epoch"] = self._numbers.wholes(cells[self.numbered], lines, self.numbered)
+        if "user" in cells:
+            codes = {cell: self.users.setdefault(clean(cell), len(self.users)) for cell in dict.fromkeys(cells["user"])}
+            side["user"] = list(map(codes.__getitem__, cells["user"]))
+        for role in ("time", "fraction", "carrier"):
+            if role in cells:
+                side[role] = _numbers_or_dates(self._numbers, lines, cells[role])
+        for axis in "xyz" if "x" in cells and "y" in cells else "":
+            if axis in cells:
+                side[axis] = self._numbers.reals(cells[axis], lines, axis)
+        return side
+
+    def variables(self, side: NDArray[Any], without: Collection[str] = ()) -> list[Variable]:
+        """The columns of these records, under their headings."""
+        values = {role: side[role] for role in ("time", "fraction", "carrier", *"xyz")}
+        values |= {self.numbered: side["epoch"]} if self.numbered else {}
+        values |= {"user": np.array(list(self.users))[side["user"]]} if any(self.users) else {}
+        found = {
+            self._table.heading(role): values[role] for role in values if role in self._table.columns.keys() - without
+        }
+        return [
+            replace(Variable.of(name.replace(".", "_"), own), is_column=True, sources=(name,))
+            for name, own in found.items()
+        ]
+
+    def describe(self, contents: Contents, side: NDArray[Any], without: Collection[str] = ()) -> Contents:
+        """Enter a record for each epoch in `contents`."""
+        describe(contents, self.variables(side, without))
+        if contents.frames is not None:  # in a table they are what tells the epochs apart
+            contents.epochs, contents.frames = contents.frames, None
+        if "time" in self._table.columns and not np.isfinite(side["time"]).all():
+            contents.notes.append(
+                "Ignoring the time column. Each cell must be seconds, or a date such as 2025-03-01T10:00:02.5."
+            )
+        described = self._table.columns.keys() & {*SIDE_COLUMNS, "fraction"}
+        contents.names = [*self._table.unread(), *sorted(map(self._table.heading, described))]
+        return contents
 
 
 def names_samples(names: set[str]) -> bool:
@@ -62,10 +122,11 @@ def sample_values(
         return complex_from(*(numbers.reals(cells[name], lines, name) for name in ("re", "im")))[:, None]
     if "value" in cells:
         return numbers.complexes(cells["value"], lines, "value")[:, None]
-    size, turn = (table.first[table.columns[name]].lower() for name in ("magnitude", "phase"))
+    size, turn = (table.heading(name).lower() for name in ("magnitude", "phase"))
     if not re.search("deg|°|rad", turn):
         raise InputError(
-            f"the header is {quoted(table.delimiter.join(table.first))}, with no unit of phase. {EXPECTED}"
+            f"the header is {quoted(table.delimiter.join(table.first))}, with no unit of phase. "
+            f"Give --rename {table.heading('phase')}=phase_deg, or =phase_rad."
         )
     magnitude, phase = (numbers.reals(cells[name], lines, name) for name in ("magnitude", "phase"))
     with np.errstate(all="ignore"):
@@ -73,13 +134,7 @@ def sample_values(
         return np.asarray(magnitude * np.exp(1j * (phase if "rad" in turn else np.radians(phase))))[:, None]
 
 
-def time_name(table: Table) -> str:
-    """The time column's heading as a variable would be named, with its unit: time_ms."""
-    name = re.sub(r"[\W_]", "", table.first[table.columns["time"]].lower())
-    return name if TIMES.fullmatch(name) else "time"
-
-
-def time_values(numbers: Numbers, lines: Sequence[int], cells: Sequence[str]) -> FloatArray:
+def _numbers_or_dates(numbers: Numbers, lines: Sequence[int], cells: Sequence[str]) -> FloatArray:
     """Numbers as they stand, and dates as seconds since 1970. NaN for a cell that is neither."""
     known = {}
     for cell in set(cells):

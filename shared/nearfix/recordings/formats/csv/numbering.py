@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.recordings.formats.csv.cells import Numbers, clean
+from nearfix.recordings.formats.csv.cells import Numbers
+from nearfix.recordings.formats.csv.repairs import clean
 from nearfix.recordings.layout import SET_BAND, grid
 from nearfix.site.conventions import usable
 from nearfix.site.model import Station
@@ -31,10 +32,12 @@ def station_indices(
             return found - _base(fitting, base, f"stations {found.min()} to {found.max()}")
         raise InputError(
             f"its stations are numbered {found.min()} to {found.max()}, but the site has {count}. "
-            "List every recorded station in the site file, in order."
+            "List every recorded station in the site file, in order, or give --rename NUMBER=ID for each."
         )
     unknown = named.index(None)
-    advice = "Save the file as UTF-8." if UNDECODABLE in labels[unknown] else "Use the same names in both files."
+    advice = (
+        "The file is not in UTF-8. " * (UNDECODABLE in labels[unknown]) + "Give --rename NAME=ID for each that differs."
+    )
     raise InputError(
         f"on line {lines[unknown]}, station is {quoted(labels[unknown])}, "
         f"but the site's stations are {listing(station.id for station in stations)}. {advice}"

@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.errors import InputError
-from nearfix.recordings import truth
-from nearfix.recordings.alignment import side_by_side
-from nearfix.recordings.formats.csv.columns import TIMES_IGNORED, time_name
+from nearfix.recordings.contents import Contents, Hints
 from nearfix.recordings.formats.csv.numbering import antenna_base, station_indices, subcarrier_places
-from nearfix.recordings.formats.csv.positions import positions_by_epoch
+from nearfix.recordings.formats.csv.repairs import clean
 from nearfix.recordings.formats.csv.rows import Rows
-from nearfix.recordings.layout import grid
-from nearfix.recordings.recording import Contents, Hints
+from nearfix.recordings.formats.csv.table import leave_out
+from nearfix.recordings.layout import SET_BAND, grid
+from nearfix.recordings.merging import side_by_side
 from nearfix.recordings.variables import read_slice
 from nearfix.site.conventions import usable
 from nearfix.site.model import Station
@@ -25,19 +24,20 @@ from nearfix.types import ComplexArray, IntArray
 
 
 def place_rows(rows: Rows, stations: Sequence[Station], hints: Hints, scratch: IO[bytes]) -> Contents:
-    owners = station_indices(list(rows.labels), rows.first_lines, stations, rows.numbers, hints.index_base)
+    labels = [hints.renaming.read_as(clean(label)) or label for label in rows.labels]
+    owners = station_indices(labels, rows.first_lines, stations, rows.numbers, hints.index_base)
     codes = defaultdict(list)
-    for code in rows.times:
+    for code in rows.antennas:
         codes[int(owners[code])].append(code)
     seen = {index: set().union(*(rows.antennas[code] for code in own)) for index, own in codes.items()}
     base = antenna_base(seen, stations, hints.index_base if "antenna" in rows.table.columns else 0)
     stores = {index: _Store(rows, own, stations[index], hints, scratch) for index, own in codes.items()}
     for batch in rows:
-        batch = batch[np.lexsort((batch["epoch"], owners[batch["station"]]))]
-        changes = (batch["epoch"][1:] != batch["epoch"][:-1]) | (np.diff(owners[batch["station"]]) != 0)
-        for group in np.split(batch, np.flatnonzero(changes) + 1):
-            stores[int(owners[group["station"][0]])].enter(group, base)
-    return side_by_side([stores[i].contents(rows) if i in stores else None for i in range(len(stations))], stations)
+        batch = batch[np.argsort(batch["snapshot"], kind="stable")]
+        for group in np.split(batch, np.flatnonzero(np.diff(batch["snapshot"])) + 1):
+            stores[int(owners[rows.snapshots["station"][group["snapshot"][0]]])].enter(group, base)
+    parts = [stores[index].contents(rows) if index in stores else None for index in range(len(stations))]
+    return side_by_side(parts, stations, "keys", hints.align)
 
 
 class _Store:
@@ -45,9 +45,10 @@ class _Store:
 
     def __init__(self, rows: Rows, codes: list[int], station: Station, hints: Hints, scratch: IO[bytes]) -> None:
         self._station, self._scratch = station, scratch
-        self._times = dict(sorted(item for code in codes for item in rows.times[code].items()))
-        self._truth = {epoch: place for code in codes for epoch, place in rows.truth[code].items()}
-        self._epochs = np.array(list(self._times), np.int64)
+        self._own = np.flatnonzero(np.isin(rows.snapshots["station"], codes))
+        keys = rows.snapshots[self._own][[*rows.key, "user"]]
+        _, firsts, self._slots = np.unique(keys, return_index=True, return_inverse=True)
+        self._side = rows.snapshots[self._own[firsts]]
         self._labels = np.array(sorted(set().union(*(rows.subcarriers[code] for code in codes))))
         if "subcarrier" in rows.table.columns:
             self._places = subcarrier_places(self._labels, station, hints.index_base)
@@ -56,17 +57,18 @@ class _Store:
             if (found := len(self._labels)) > (band := grid(station)[1]) or found == 1 < band:
                 raise InputError(
                     f"it has {counted(found, 'sample')} for each antenna of station {station.id} and no subcarrier "
-                    f"column, but the site file has {counted(band, 'subcarrier')}. Correct one of them."
+                    f"column, but the site file has {counted(band, 'subcarrier')}. Correct the site file, or name "
+                    "the column with --rename NAME=subcarrier."
                 )
         size = math.prod(station.snapshot_shape)
         self._record = np.dtype([("value", "c16", (size,)), ("given", "?", (size,))])
         self._offset = scratch.seek(0, 2)
-        scratch.truncate(self._offset + len(self._epochs) * self._record.itemsize)
-        self._needed, self._whole = usable(station)[0].ravel(), np.zeros(len(self._epochs), bool)
+        scratch.truncate(self._offset + len(self._side) * self._record.itemsize)
+        self._needed, self._whole = usable(station)[0].ravel(), np.zeros(len(self._side), bool)
 
     def enter(self, rows: NDArray[Any], base: int) -> None:
-        """One epoch's rows. A row may be repeated, but not contradicted."""
-        place = int(np.searchsorted(self._epochs, rows["epoch"][0]))
+        """One snapshot's rows. A row may be repeated, but not contradicted."""
+        place = int(self._slots[np.searchsorted(self._own, rows["snapshot"][0])])
         (snapshot,) = stored = self._records(place, place + 1)
         subcarriers = self._places[np.searchsorted(self._labels, rows["subcarrier"])]
         slots: IntArray = (rows["antenna"] - base) * grid(self._station)[1] + subcarriers
@@ -76,26 +78,17 @@ class _Store:
         for row in rows[(kept != rows["value"]) & ~(np.isnan(kept) & np.isnan(rows["value"]))][:1]:
             raise InputError(
                 f"line {row['line']} gives a second, different sample for antenna {row['antenna']} of station "
-                f"{self._station.id} in one epoch. Give every snapshot its own number in the epoch column, each "
-                "subcarrier its own in a subcarrier column, and each user its own file."
+                f"{self._station.id} in one epoch. If a column tells them apart, say what it holds: "
+                f"--rename NAME=epoch, NAME=subcarrier or NAME=user. {SET_BAND} {leave_out(row['line'])}"
             )
         self._whole[place] = snapshot["given"][self._needed].all()
         self._scratch.seek(self._offset + place * self._record.itemsize)
         self._scratch.write(stored.tobytes())
 
     def contents(self, rows: Rows) -> Contents:
-        contents = Contents(len(self._epochs), self._read)
-        times, columns = np.array(list(self._times.values())), rows.table.columns
-        if "epoch" in columns or "time" not in columns:
-            contents.epochs = self._epochs if "epoch" in columns else None
-        if np.isfinite(times).all():
-            contents.times = truth.seconds(times, time_name(rows.table), contents.notes)
-        elif "time" in columns:
-            contents.notes.append(TIMES_IGNORED)
-        if self._truth:
-            contents.positions = positions_by_epoch(self._truth, self._epochs)
+        contents = rows.side.describe(Contents(len(self._side), self._read), self._side, rows.varying)
         if (lacking := np.flatnonzero(~self._whole)).size and not rows.table.values:
-            first = f" (first in epoch {self._epochs[lacking[0]]})" * ("epoch" in columns)
+            first = f" (first in epoch {self._side['epoch'][lacking[0]]})" if rows.side.numbered else ""
             contents.notes.append(
                 f"Station {self._station.id} lacks rows for some antennas in {counted(len(lacking), 'epoch')}{first}, "
                 "and does without them there."
@@ -103,7 +96,7 @@ class _Store:
         return contents
 
     def _records(self, start: int, stop: int) -> NDArray[Any]:
-        return read_slice((self._scratch, self._offset), self._record, self._epochs.shape, 0, start, stop)
+        return read_slice((self._scratch, self._offset), self._record, self._side.shape, 0, start, stop)
 
     def _read(self, start: int, stop: int) -> list[ComplexArray]:
         records = self._records(start, stop)

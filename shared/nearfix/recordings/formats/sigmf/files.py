@@ -65,7 +65,9 @@ class Files:
             return name
         found = [member for member in self.members if posixpath.basename(member) == posixpath.basename(name)]
         if len(found) > 1:
-            raise InputError(f"{quoted(name)} could be {quoted(found[0])} or {quoted(found[1])}. Add its folder.")
+            raise InputError(
+                f"{quoted(name)} could be {quoted(found[0])} or {quoted(found[1])}. List them with --variable."
+            )
         return found[0] if found else name
 
     def find(self, name: str) -> tuple[Place, int]:
@@ -73,7 +75,10 @@ class Files:
         if self.folder is None and (member := self.members.get(posixpath.normpath(name))):
             return member
         if self.folder is None or not (path := self.folder / name).is_file():
-            raise InputError(f"{quoted(name)} belongs to this recording, but is not there. Keep its files together.")
+            raise InputError(
+                f"{quoted(name)} belongs to this recording, but is not there. "
+                "Keep its files together, or --ignore its name in a collection."
+            )
         self.opened.append(path)
         return (path, 0), path.stat().st_size
 
