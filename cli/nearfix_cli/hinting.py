@@ -1,5 +1,6 @@
 """Hints after a run on a recording, and the site file with their settings."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,15 +22,22 @@ def offer_hints(
     site: "Site", site_file: Path, recording: "Recording", mended_site: Path | None, *, suspicious: bool
 ) -> None:
     """Say what is wrong with the fit, if anything. A fit that is not `suspicious` gets only the cheap screens."""
+    import numpy as np
+
     from nearfix.diagnosis import diagnose_epochs
 
+    rows = np.arange(len(recording))
+    if recording.carriers is not None:  # a diagnosis has one site, so it takes the epochs on the commonest carrier
+        kinds = np.unique(recording.carriers, axis=0, return_inverse=True)[1].ravel()
+        rows = np.flatnonzero(kinds == np.bincount(kinds).argmax())
+        site = replace(recording.site_at(rows[0]), epoch_period=site.epoch_period)
     suspicious |= mended_site is not None
     with progress("Looking for the cause of the poor fit", None, shown=suspicious):
         diagnosis = diagnose_epochs(
             site,
-            lambda row: recording.read(row, row + 1)[0],
-            len(recording),
-            recording.positions,
+            lambda row: recording.read(rows[row], rows[row] + 1)[0],
+            len(rows),
+            None if recording.positions is None else recording.positions[rows],
             suspicious=suspicious,
         )
     remark("Hint", diagnosis.findings)

@@ -1,13 +1,18 @@
 """Arguments and options shared by the commands that read a recording. Each is a keyword of `open_recording`."""
 
+import inspect
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from nearfix.errors import InputError
+
 if TYPE_CHECKING:
     from nearfix.recordings import Recording
     from nearfix.site.model import Site
+
+REPLAYED_USER = "replay"
 
 SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site file (TOML).", show_default=False)]
 RecordingFile = Annotated[
@@ -43,34 +48,41 @@ Positions = Annotated[
     str | None,
     typer.Option("--positions", metavar="NAME|FILE", help="The variable or the file that holds the true positions."),
 ]
+Align = Annotated[
+    str | None,
+    typer.Option("--align", metavar="numbers|times|order", help="What pairs the snapshots of different stations."),
+]
+Rename = Annotated[
+    list[str] | None,
+    typer.Option("--rename", metavar="OLD=NEW", help="Read a variable or column under another name, as in t=time_ms."),
+]
+Ignore = Annotated[
+    list[str] | None,
+    typer.Option("--ignore", metavar="NAME", help="Leave out a variable, column, SigMF field or file, or line:N."),
+]
+OnlyUser = Annotated[str | None, typer.Option("--only-user", metavar="NAME", help="Read one of the file's users.")]
+TruthOffset = Annotated[
+    float, typer.Option("--truth-offset", metavar="SECONDS", help="Added to the times in the file of true positions.")
+]
 
 
-def open_with_notes(
-    path: Path,
-    site: "Site",
-    variable: Variable,
-    imaginary: Imaginary,
-    axes: Axes,
-    index_base: IndexBase,
-    decimal: Decimal,
-    positions: Positions = None,
-    datatype: Datatype = None,
-) -> "Recording":
-    """Open the recording, showing progress meanwhile and then what was assumed."""
+def open_with_notes(path: Path, site: "Site", context: typer.Context, *, follow_hops: bool = False) -> "Recording":
+    """Open the recording with those of the options above that the command has, and show what was assumed."""
     from nearfix.recordings import open_recording
     from nearfix_cli.terminal import progress, remark
 
+    keywords = inspect.signature(open_recording).parameters
+    options = {name: value for name, value in context.params.items() if name in keywords}
+    options["rename"] = dict(map(_old_and_new, options.get("rename") or ()))
+    options["ignore"] = options.get("ignore") or ()
     with progress("Reading", None):
-        recording = open_recording(
-            path,
-            site,
-            variable=variable,
-            imaginary=imaginary,
-            axes=axes,
-            positions=positions,
-            index_base=index_base,
-            decimal=decimal,
-            datatype=datatype,
-        )
+        recording = open_recording(path, site, **options, follow_hops=follow_hops)
     remark("Note", recording.notes)
     return recording
+
+
+def _old_and_new(text: str) -> tuple[str, str]:
+    old, _, new = text.rpartition("=")
+    if not old or not new:
+        raise InputError(f"--rename is {text!r}, but it must be a name in the file and its new name, as in t=time_ms.")
+    return old, new

@@ -22,6 +22,7 @@ from nearfix.site.description import describe_site, describe_station, difference
 from nearfix.site.model import Site
 from nearfix.support.text import counted, listing, printable, quoted
 from nearfix.types import ComplexArray
+from nearfix_cli.recording_options import REPLAYED_USER
 
 _TICK = 0.02
 """Seconds of a paced replay that may travel in one request."""
@@ -56,12 +57,16 @@ class Replay:
         first, last = (int(epoch) + self.epoch_offset for epoch in (recording.epochs.min(), recording.epochs.max()))
         if first < MIN_EPOCH or last > MAX_EPOCH:
             raise InputError(f"--epoch-offset makes the epochs {first} to {last}, beyond a signed 64-bit integer.")
+        users = self._users(recording)
+        names = list(dict.fromkeys(users))
+        for name in names:
+            Snapshot(name, 0, np.ones(1, np.complex128)).check()
         done = sent = new = 0
         with ExitStack() as stack:
             clients = [stack.enter_context(self._client(s.url, self.retry_for)) for s in self.site.stations]
             pool = stack.enter_context(ThreadPoolExecutor(min(len(clients), 64)))
             for samples in _paced(recording, rate):
-                batches = self._batches(recording, done, samples)
+                batches = self._batches(recording, users, done, samples)
                 replies = [pool.submit(client.send, batch) for client, batch in zip(clients, batches, strict=True)]
                 for station, reply in zip(self.site.stations, replies, strict=True):
                     try:
@@ -71,9 +76,9 @@ class Replay:
                 done, sent = done + len(samples), sent + sum(map(len, batches))
                 advance(len(samples))
         known = f", of which they had {sent - new} already" if new < sent else ""
-        fixes = f"\nFixes: {self.site.fusion_url}{user_path(self.user)}/fixes" if self.site.fusion_url else ""
+        fixes = f"\nFixes: {self.site.fusion_url}{user_path(names[0])}/fixes" if self.site.fusion_url else ""
         return (
-            f"Sent epochs {first} to {last} of user {quoted(self.user)}: "
+            f"Sent epochs {first} to {last} of {'users' if len(names) > 1 else 'user'} {listing(map(quoted, names))}: "
             f"{counted(sent, 'snapshot')} to {counted(len(clients), 'station')}{known}.{fixes}"
         )
 
@@ -91,17 +96,26 @@ class Replay:
             for cause, names in by_cause.items()
         ]
 
+    def _users(self, recording: Recording) -> list[str]:
+        """Each epoch's. Several users keep their own names, behind the one that was asked for."""
+        if recording.users is None or (recording.users == recording.users[0]).all():
+            return [self.user] * len(recording)
+        prefix = "" if self.user == REPLAYED_USER else f"{self.user}-"
+        return [prefix + name for name in recording.users.tolist()]
+
     def _client(self, url: str | None, retry_for: float) -> StationClient:
         return StationClient(url or "", token=self.token and self.token.strip(), retry_for=retry_for, verify=self.trust)
 
-    def _batches(self, recording: Recording, first: int, samples: ComplexArray) -> list[list[Snapshot]]:
+    def _batches(
+        self, recording: Recording, users: list[str], first: int, samples: ComplexArray
+    ) -> list[list[Snapshot]]:
         batches: list[list[Snapshot]] = [[] for _ in self.site.stations]
         for place, row in enumerate(samples, first):
             epoch = int(recording.epochs[place]) + self.epoch_offset
             time_s = None if recording.times is None else float(recording.times[place])
             for batch, own in zip(batches, snapshots(self.site, row), strict=True):
                 if own is not None:
-                    batch.append(Snapshot(self.user, epoch, own, time_s=time_s, has_gaps=bool(np.isnan(own).any())))
+                    batch.append(Snapshot(users[place], epoch, own, time_s=time_s, has_gaps=bool(np.isnan(own).any())))
         return batches
 
 

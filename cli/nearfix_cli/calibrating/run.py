@@ -45,6 +45,7 @@ def run(site_file: Path, site: Site, recording: Recording, options: Options) -> 
             f"{recording.files[0]} holds no true positions, and a calibration needs one for each epoch. "
             "Name the variable or the file that holds them with --positions."
         )
+    site = recording.site_at(0)  # the recording keeps the epochs of one carrier
     rows = choose_epochs(site, recording.positions)
     samples, positions = np.concatenate([recording.read(row, row + 1) for row in rows]), recording.positions[rows]
     with progress("Calibrating", 100) as advance:

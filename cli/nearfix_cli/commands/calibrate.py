@@ -9,6 +9,7 @@ from nearfix_cli import recording_options as reading
 
 
 def calibrate(
+    context: typer.Context,
     site_file: reading.SiteFile,
     recording_file: reading.RecordingFile,
     out: Annotated[Path, typer.Option(metavar="SITE2", help="The calibrated site file to write.", show_default=False)],
@@ -29,6 +30,11 @@ def calibrate(
     index_base: reading.IndexBase = None,
     decimal: reading.Decimal = None,
     datatype: reading.Datatype = None,
+    align: reading.Align = None,
+    rename: reading.Rename = None,
+    ignore: reading.Ignore = None,
+    only_user: reading.OnlyUser = None,
+    truth_offset: reading.TruthOffset = 0.0,
 ) -> None:
     """Learn the antennas' gains and delays, the stations' poses and the room from a walk past known points."""
     from nearfix.site.file import load_site
@@ -36,8 +42,6 @@ def calibrate(
     from nearfix_cli.terminal import unwinding_on_termination
 
     site = load_site(site_file)
-    recording = reading.open_with_notes(
-        recording_file, site, variable, imaginary, axes, index_base, decimal, positions, datatype
-    )
+    recording = reading.open_with_notes(recording_file, site, context)
     with recording, unwinding_on_termination():
         run(site_file, site, recording, Options(out, plot, station or None, keep_poses))

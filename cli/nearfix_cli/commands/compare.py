@@ -9,6 +9,7 @@ from nearfix_cli import recording_options as reading
 
 
 def compare(
+    context: typer.Context,
     site_file: reading.SiteFile,
     recording_file: reading.RecordingFile,
     estimator: Annotated[
@@ -27,6 +28,11 @@ def compare(
     index_base: reading.IndexBase = None,
     decimal: reading.Decimal = None,
     datatype: reading.Datatype = None,
+    align: reading.Align = None,
+    rename: reading.Rename = None,
+    ignore: reading.Ignore = None,
+    only_user: reading.OnlyUser = None,
+    truth_offset: reading.TruthOffset = 0.0,
 ) -> None:
     """Score nearfix, a plain beamformer with triangulation, and your own estimator on the same recording."""
     from nearfix.site.file import load_site
@@ -40,10 +46,9 @@ def compare(
 
         check_name(plot)
     site, guests = load_site(site_file), {path: import_factory(path) for path in estimator or ()}
-    layout = variable, imaginary, axes, index_base, decimal
     with (
-        reading.open_with_notes(recording_file, site, *layout, positions, datatype=datatype) as recording,
+        reading.open_with_notes(recording_file, site, context) as recording,
         unwinding_on_termination(),
     ):
         check_outputs([plot], [site_file, *recording.files])
-        run(site, recording, guests, true_channels, plot)
+        run(recording.site_at(0), recording, guests, true_channels, plot)

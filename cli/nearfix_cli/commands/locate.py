@@ -1,6 +1,7 @@
 """`nearfix locate`: the whole loop on a recording, without services."""
 
 import math
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -28,6 +29,7 @@ class AlgorithmName(StrEnum):
 
 
 def locate(
+    context: typer.Context,
     site_file: reading.SiteFile,
     recording_file: reading.RecordingFile,
     json: Annotated[bool, typer.Option("--json", help="Give the fixes as JSON Lines, one for every epoch.")] = False,
@@ -69,6 +71,11 @@ def locate(
     index_base: reading.IndexBase = None,
     decimal: reading.Decimal = None,
     datatype: reading.Datatype = None,
+    align: reading.Align = None,
+    rename: reading.Rename = None,
+    ignore: reading.Ignore = None,
+    only_user: reading.OnlyUser = None,
+    truth_offset: reading.TruthOffset = 0.0,
 ) -> None:
     """Locate the user in every epoch of a recording."""
     chosen = _format({"json": json, "csv": csv, "geojson": geojson, "3gpp": location_data, "tum": tum}, out)
@@ -82,9 +89,9 @@ def locate(
     site, outputs = load_site(site_file), Outputs(chosen, out, channels, plot, mended_site)
     method = Method(algorithm.value, paths, "smooth" if smooth else "filter" if track else None, workers, epoch_period)
     outputs.check([site_file, recording_file])
-    layout = variable, imaginary, axes, index_base, decimal
+    timed_site = replace(site, epoch_period=epoch_period or site.epoch_period)  # for true positions with times
     with (
-        reading.open_with_notes(recording_file, site, *layout, positions, datatype=datatype) as recording,
+        reading.open_with_notes(recording_file, timed_site, context, follow_hops=True) as recording,
         unwinding_on_termination(),
     ):
         outputs.check(list(recording.files))

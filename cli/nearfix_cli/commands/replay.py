@@ -10,9 +10,13 @@ from nearfix_cli import recording_options as reading
 
 
 def replay(
+    context: typer.Context,
     site_file: reading.SiteFile,
     recording_file: reading.RecordingFile,
-    user: Annotated[str, typer.Option(metavar="NAME", help="The user that the snapshots belong to.")] = "replay",
+    user: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="The user that the snapshots belong to. With several in the file, a prefix."),
+    ] = reading.REPLAYED_USER,
     rate: Annotated[
         float | None, typer.Option(metavar="HZ", help="Epochs a second. By default, as fast as the stations take them.")
     ] = None,
@@ -41,6 +45,10 @@ def replay(
     index_base: reading.IndexBase = None,
     decimal: reading.Decimal = None,
     datatype: reading.Datatype = None,
+    align: reading.Align = None,
+    rename: reading.Rename = None,
+    ignore: reading.Ignore = None,
+    only_user: reading.OnlyUser = None,
 ) -> None:
     """Send a recording to the running stations of a site, as their radios would."""
     if rate is not None and not rate >= 0.001:
@@ -53,10 +61,10 @@ def replay(
 
     site = load_site(site_file)
     sender = Replay(site, user, epoch_offset, token, retry_for, trust_in(tls_ca))
-    recording = reading.open_with_notes(
-        recording_file, site, variable, imaginary, axes, index_base, decimal, datatype=datatype
-    )
+    recording = reading.open_with_notes(recording_file, site, context)
     remark("Warning", sender.disagreements())
+    if recording.carriers is not None:
+        remark("Warning", ["The stations work on the carrier in their site file, which is not the recording's."])
     with recording, progress("Sending", len(recording)) as advance:
         report = sender.send(recording, rate, advance)
     say(report)

@@ -1,8 +1,9 @@
-"""The track of a recording. Its fixes wait on disk until the last is known, so they take no memory."""
+"""Each user's track in a recording. Its fixes wait on disk until the last is known, so they take no memory."""
 
 import itertools
 import pickle
 import tempfile
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from typing import Literal, Self
 
@@ -11,11 +12,11 @@ import numpy as np
 from nearfix.errors import InputError
 from nearfix.fusion.results import Fix
 from nearfix.recordings import Recording
+from nearfix.recordings.recording import UNNAMED_USER
 from nearfix.site.model import Site
 from nearfix.timing import LATEST_TIME, as_seconds
-from nearfix.tracking.results import Track
-from nearfix.types import FloatArray, IntArray
-from nearfix_cli.locating.rows import Row
+from nearfix.types import FloatArray, IntArray, TextArray
+from nearfix_cli.locating.rows import Row, UserTrack
 from nearfix_cli.locating.tally import Scores, known_errors
 from nearfix_cli.terminal import remark
 
@@ -48,8 +49,8 @@ def epoch_times(
         return times
     if times is None:
         raise InputError(
-            f"{needed_by} needs the time of each epoch, but {recording.files[0].name} has no times. Store them as "
-            '"times", in seconds, or state the epoch period: --epoch-period 0.1, or epoch_period_s in the site file.'
+            f"{needed_by} needs the time of each epoch, but {recording.files[0].name} has no times. Name them with "
+            "--rename NAME=times, or state the epoch period: --epoch-period 0.1, or epoch_period_s in the site file."
         )
     try:
         return as_seconds(times)
@@ -84,6 +85,8 @@ class Follower:
         self._run = tracker.smooth if tracking == "smooth" else tracker.filter
         self._run([None], [0.0])  # loads the kernels
         self._blocks = 0
+        self._offsets: dict[str, list[int]] = defaultdict(list)
+        """Where the blocks that hold each user begin on disk."""
 
     def __enter__(self) -> Self:
         self._waiting = tempfile.TemporaryFile(prefix="nearfix-")
@@ -92,20 +95,33 @@ class Follower:
     def __exit__(self, *_: object) -> None:
         self._waiting.close()
 
-    def track(self, blocks: Iterable[list[Row]], times: FloatArray | None) -> Track:
-        return self._run(itertools.chain.from_iterable(map(self._keep, blocks)), times)
+    def tracks(self, blocks: Iterable[list[Row]], times: FloatArray, users: TextArray | None) -> list[UserTrack]:
+        """A track for each user."""
+        fixes = itertools.chain.from_iterable(map(self._keep, blocks))
+        if users is None:
+            return [UserTrack(UNNAMED_USER, np.arange(len(times)), self._run(fixes, times))]
+        deque(fixes, maxlen=0)  # every block is now on disk
+        places = {user: np.flatnonzero(users == user) for user in self._offsets}
+        return [UserTrack(user, rows, self._run(self._fixes_of(user), times[rows])) for user, rows in places.items()]
 
-    def rows(self, track: Track, scores: Scores) -> Iterator[list[Row]]:
-        """The blocks that `track` was given, with their states."""
+    def rows(self, tracks: list[UserTrack], scores: Scores) -> Iterator[list[Row]]:
+        """The blocks that `tracks` was given, with their states."""
         self._waiting.seek(0)
-        done = 0
+        states, done = {user: iter(track) for user, _, track in tracks}, 0
         for _ in range(self._blocks):
             rows: list[Row] = pickle.load(self._waiting)
             errors = known_errors(scores[done : done + len(rows)])
-            yield [row._replace(state=track[done + i], state_error=errors[i]) for i, row in enumerate(rows)]
+            yield [row._replace(state=next(states[row.user]), state_error=errors[i]) for i, row in enumerate(rows)]
             done += len(rows)
 
     def _keep(self, rows: list[Row]) -> list[Fix]:
+        for user in dict.fromkeys(row.user for row in rows):
+            self._offsets[user].append(self._waiting.tell())
         pickle.dump(rows, self._waiting, pickle.HIGHEST_PROTOCOL)
         self._blocks += 1
         return [row.fix for row in rows]
+
+    def _fixes_of(self, user: str) -> Iterator[Fix]:
+        for offset in self._offsets[user]:
+            self._waiting.seek(offset)
+            yield from (row.fix for row in pickle.load(self._waiting) if row.user == user)

@@ -6,8 +6,7 @@ from typing import Any, Literal
 from nearfix.geodesy import geojson, ts29572
 from nearfix.geodesy.earth import Earth
 from nearfix.tracking import tum
-from nearfix.tracking.results import Track
-from nearfix_cli.locating.rows import USER, Contents, Formatter, Row
+from nearfix_cli.locating.rows import Contents, Formatter, Row, UserTrack
 from nearfix_cli.locating.tables import Csv, Table
 
 Format = Literal["table", "json", "csv", "geojson", "3gpp", "tum"]
@@ -25,7 +24,7 @@ class JsonLines(Formatter):
 
 
 class GeoJson(Formatter):
-    """One FeatureCollection, with a feature on each line: the stations, each epoch's, and the track."""
+    """One FeatureCollection, with a feature on each line: the stations, each epoch's, and the tracks."""
 
     def __init__(self, contents: Contents) -> None:
         super().__init__(contents)
@@ -39,11 +38,11 @@ class GeoJson(Formatter):
         estimates = [row.fix_fields(), row.best_fields()] if row.state else [row.fix_fields()]
         return "".join(_further(geojson.features(self._earth, estimate)) for estimate in estimates)
 
-    def footer(self, track: Track | None) -> str:
-        if track is None:
-            return "]}\n"
-        order = track.order
-        lines = geojson.track_lines(self._earth, USER, track.positions[order], (track.statuses == "ok")[order])
+    def footer(self, tracks: list[UserTrack]) -> str:
+        lines = []
+        for user, _, track in tracks:
+            is_ok = track.statuses == "ok"
+            lines += geojson.track_lines(self._earth, user, track.positions[track.order], is_ok[track.order])
         return _further(lines) + "]}\n"
 
 

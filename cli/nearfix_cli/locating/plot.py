@@ -16,14 +16,14 @@ from nearfix.errors import InputError
 from nearfix.recordings import Recording
 from nearfix.site.model import Site, Station
 from nearfix.support.text import counted, listing, printable
-from nearfix.tracking.results import Track
 from nearfix.types import FloatArray
+from nearfix_cli.locating.rows import UserTrack
 from nearfix_cli.locating.tally import STATUSES, Scores, Tally, having, length, shares
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _OK, _DEGRADED, _INK, _FAINT = "#0b6fb8", "#e08a00", "#22303c", "#98a4ae"
 _TRACK, _GRID = "#1a9850", "#e3e8ec"
-_MOST_POINTS = 5000
+_MOST_POINTS, _MOST_NAMES = 5000, 12
 STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
 
 
@@ -32,35 +32,44 @@ def check_name(path: Path) -> None:
         raise InputError(f"--plot is {path}, but its name must end in {listing(_SUFFIXES, 'or')}.")
 
 
-def draw(file: IO[bytes], suffix: str, recording: Recording, tally: Tally, track: Track | None) -> None:
+def draw(file: IO[bytes], suffix: str, recording: Recording, tally: Tally, tracks: list[UserTrack]) -> None:
     """The plan on the left. On the right the errors, and under them z for 3D fixes and the speed for a track."""
     with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-        series = ["z"] * (tally.site.dimensions == 3) + ["speed"] * (track is not None)
+        series = ["z"] * (tally.site.dimensions == 3) + ["speed"] * bool(tracks)
         figure = Figure(figsize=(12, 5.6 + 0.8 * len(series)), dpi=130, layout="constrained")
         layout: Any = [["plan", name] for name in ("errors", *series)]
         axes = figure.subplot_mosaic(layout, width_ratios=(1.35, 1), height_ratios=[2.4] + [1] * len(series))
         title = f"{printable(recording.files[0].name)}: {counted(len(tally.fixes), 'epoch')} ({shares(tally.fixes)})"
         figure.suptitle(title, color=_INK)
-        order = np.arange(len(recording)) if track is None else track.order
-        rows = order[:: len(order) // _MOST_POINTS + 1]
+        stride = len(recording) // _MOST_POINTS + 1
+        rows, along = np.arange(0, len(recording), stride), recording.epochs.astype(np.float64)
         truth = None if recording.positions is None else recording.positions[rows]
-        fixes, states = tally.fixes[rows], None if tally.track is None else tally.track[rows]
-        _plan(axes["plan"], tally.site, fixes, states, truth)
+        start = min((own.track.times[own.track.order[0]] for own in tracks), default=0.0)
+        for user, places, track in tracks:
+            assert tally.track is not None
+            along[places], order = track.times - start, track.order[::stride]
+            seconds, states = along[places[order]], tally.track[places[order]]
+            _by_status(axes["plan"], states["position"][:, 0], states["position"][:, 1], states)
+            _by_status(axes["speed"], seconds, np.linalg.norm(track.velocities[order], axis=1), states)
+            if "z" in axes:
+                _by_status(axes["z"], seconds, states["position"][:, 2], states)
+            if 1 < len(tracks) <= _MOST_NAMES and len(placed := states["position"][~np.isnan(states["radius"])]):
+                axes["plan"].annotate(printable(user), placed[0, :2], (4, 4), textcoords="offset points", color=_INK)
+        one_user = recording.users is None or bool((recording.users == recording.users[0]).all())
+        _plan(axes["plan"], tally.site, tally.fixes[rows], truth, joined=one_user and not tracks)
         _distribution(axes["errors"], tally)
-        along = recording.epochs[rows] if track is None else track.times[rows] - track.times[rows[0]]
         if "z" in axes:
-            _heights(axes["z"], tally.site, along, fixes, states, truth)
-        if track is not None and states is not None:
-            _by_status(axes["speed"], along, np.linalg.norm(track.velocities[rows], axis=1), states)
+            _heights(axes["z"], tally.site, along[rows], tally.fixes[rows], truth)
+        if tracks:
             axes["speed"].set(ylabel="speed (m/s)", ylim=(0, 1.1 * axes["speed"].get_ylim()[1]))
         for name in series:
-            axes[name].set_xlabel("epoch" if track is None else "seconds from the start")
+            axes[name].set_xlabel("seconds from the start" if tracks else "epoch")
             axes[name].grid(color=_GRID)
         figure.savefig(file, format=suffix[1:].lower())
 
 
-def _plan(axes: Axes, site: Site, fixes: Scores, states: Scores | None, truth: FloatArray | None) -> None:
+def _plan(axes: Axes, site: Site, fixes: Scores, truth: FloatArray | None, *, joined: bool) -> None:
     ok, degraded = (having(fixes, status)["position"][:, :2] for status in ("ok", "degraded"))
     truth = None if truth is None else truth[:, :2]
     # Degraded fixes may be anywhere, so they set the view only when nothing else does.
@@ -76,9 +85,7 @@ def _plan(axes: Axes, site: Site, fixes: Scores, states: Scores | None, truth: F
         (x, y), size = site.area[0], np.subtract(site.area[1], site.area[0])
         axes.add_patch(Rectangle((x, y), size[0], size[1], facecolor="#f1f5f8", edgecolor="#d3dbe1", label="area"))
     steps = np.linalg.norm(np.diff(ok, axis=0), axis=1)
-    if states is not None:
-        _by_status(axes, states["position"][:, 0], states["position"][:, 1], states)
-    elif len(steps) and np.median(steps) < 0.08 * span:  # a walk, not scattered points
+    if joined and len(steps) and np.median(steps) < 0.08 * span:  # a walk, not scattered points
         axes.plot(*ok.T, color=_OK, linewidth=0.8, alpha=0.5)
     size = 1.0 if len(fixes) < 300 else 0.45
     if truth is not None:
@@ -124,16 +131,12 @@ def _by_status(axes: Axes, x: ArrayLike, y: FloatArray, states: Scores) -> None:
     axes.plot(x, np.where(ok, y, np.nan), color=_TRACK, linewidth=1.4, label="track", zorder=3)
 
 
-def _heights(
-    axes: Axes, site: Site, along: NDArray[Any], fixes: Scores, states: Scores | None, truth: FloatArray | None
-) -> None:
+def _heights(axes: Axes, site: Site, along: NDArray[Any], fixes: Scores, truth: FloatArray | None) -> None:
     if truth is not None and truth.shape[1] == 3:
         axes.plot(along, truth[:, 2], "o", markersize=5, markerfacecolor="none", color=_FAINT)
     for status, marker, colour in ((0, "o", _OK), (1, "x", _DEGRADED)):
         chosen = fixes["status"] == status
         axes.plot(along[chosen], fixes["position"][chosen, 2], marker, markersize=2.5, color=colour)
-    if states is not None:
-        _by_status(axes, along, states["position"][:, 2], states)
     low, high = site.height_range or (0, 0)
     axes.set(ylabel="z (m)", ylim=(low - 0.1 * (high - low), high + 0.1 * (high - low)))
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 from nearfix.fusion.results import Fix
 from nearfix.site.model import Site
 from nearfix.tracking.results import Track, TrackState
-
-USER = "ue"
+from nearfix.types import IntArray
 
 
 class Row(NamedTuple):
     """Errors are distances from the true position in metres, where both are known."""
 
+    user: str
     epoch: int
     time: float | None
     fix: Fix
@@ -23,11 +23,11 @@ class Row(NamedTuple):
 
     def fix_fields(self) -> dict[str, Any]:
         """As the REST API has it."""
-        return {"user": USER, "epoch": self.epoch, "revision": 1, "time_s": self.time, **self.fix.to_dict()}
+        return {"user": self.user, "epoch": self.epoch, "revision": 1, "time_s": self.time, **self.fix.to_dict()}
 
     def best_fields(self) -> dict[str, Any]:
         """The same of the track's state if there is a track, for the formats that hold one position an epoch."""
-        return {"user": USER, "epoch": self.epoch, **self.state.to_dict()} if self.state else self.fix_fields()
+        return {"user": self.user, "epoch": self.epoch, **self.state.to_dict()} if self.state else self.fix_fields()
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,15 @@ class Contents:
     with_errors: bool = False
     with_times: bool = False
     with_track: bool = False
+    user_width: int = 0
+    """Of the longest name, if the recording names its users."""
+
+
+class UserTrack(NamedTuple):
+    user: str
+    rows: IntArray
+    """The place in the recording of each of the track's states."""
+    track: Track
 
 
 class Formatter(ABC):
@@ -53,5 +62,5 @@ class Formatter(ABC):
     @abstractmethod
     def line(self, row: Row) -> str: ...
 
-    def footer(self, track: Track | None) -> str:
+    def footer(self, tracks: list[UserTrack]) -> str:
         return ""

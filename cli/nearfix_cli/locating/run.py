@@ -8,16 +8,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from nearfix.errors import import_extra
+import numpy as np
+
+from nearfix.errors import InputError, import_extra
 from nearfix.recordings import Recording
 from nearfix.recordings.writing import writing_channels
 from nearfix.site.model import Site
 from nearfix.support.output import check_outputs, replacing
+from nearfix.support.text import listing, quoted
 from nearfix.types import Algorithm, ComplexArray
 from nearfix_cli.locating.compiling import compiling_fusion_aside
 from nearfix_cli.locating.following import Follower, Tracking, epoch_times
 from nearfix_cli.locating.formats import FORMATTERS, Format
-from nearfix_cli.locating.rows import Contents
+from nearfix_cli.locating.rows import Contents, UserTrack
 from nearfix_cli.locating.solving import Block, Job, Solved, Solver, channels_shape, solving
 from nearfix_cli.locating.tally import Tally, score
 from nearfix_cli.terminal import progress, remark, say
@@ -82,10 +85,18 @@ class _Printer:
 def run(site: Site, recording: Recording, outputs: Outputs, method: Method) -> Tally:
     timed = {"filter": "--track", "smooth": "--smooth", None: "TUM" if outputs.format == "tum" else None}
     times = epoch_times(site, recording, timed[method.tracking], method.epoch_period)
-    truth = recording.positions
+    truth, users = recording.positions, [] if recording.users is None else np.unique(recording.users).tolist()
+    if outputs.format == "tum" and len(users) > 1:
+        raise InputError(
+            f"A TUM trajectory is one user's, but the recording has {listing(map(quoted, users))}. "
+            "Choose one with --only-user NAME."
+        )
     width = max(len(str(epoch)) for epoch in (recording.epochs.min(), recording.epochs.max()))
-    contents = Contents(site, width, truth is not None, times is not None, method.tracking is not None)
-    formatter, tally, track = FORMATTERS[outputs.format](contents), Tally.empty(site, len(recording)), None
+    contents = Contents(
+        site, width, truth is not None, times is not None, method.tracking is not None, max(map(len, users), default=0)
+    )
+    formatter, tally = FORMATTERS[outputs.format](contents), Tally.empty(site, len(recording))
+    tracks: list[UserTrack] = []
     job = Job(site, method.algorithm, method.paths, None if method.tracking else formatter, bool(outputs.channels))
     on_screen = outputs.fixes is None and sys.stdout.isatty()
     holding = on_screen and outputs.format == "table"
@@ -97,10 +108,11 @@ def run(site: Site, recording: Recording, outputs: Outputs, method: Method) -> T
         append_channels = None
         if outputs.channels:
             file, shape = stack.enter_context(replacing(outputs.channels)), channels_shape(site, len(recording))
-            append_channels = stack.enter_context(writing_channels(file, shape, recording.epochs))
+            append_channels = stack.enter_context(writing_channels(file, shape, recording.epochs, recording.users))
         with progress("Loading the estimator (the first run compiles it)", None), compiling_fusion_aside(site):
             solver = Solver(job)
-            solver(Block(recording.epochs[:1], None, None), recording.read(0, 1))
+            carriers = None if recording.carriers is None else recording.carriers[:1]
+            solver(Block(recording.epochs[:1], None, None, None, carriers), recording.read(0, 1))
             follower = stack.enter_context(Follower(site, method.tracking)) if method.tracking else None
         gc.freeze()  # what is loaded now stays, so neither the collector nor the exit need walk it
         with (
@@ -108,21 +120,24 @@ def run(site: Site, recording: Recording, outputs: Outputs, method: Method) -> T
             progress("Locating", len(recording), shown=holding or not on_screen or bool(follower)) as advance,
         ):
             blocks = _noting(solved, tally, append_channels, advance)
-            if follower:
-                track = follower.track((block.rows for block in blocks), times)
+            if follower and times is not None:
+                tracks = follower.tracks((block.rows for block in blocks), times, recording.users)
             else:
                 for block in blocks:
                     printer.write(block.lines)
-        if follower and track is not None:
-            remark("Note", track.notes)
-            tally.track = score(track.statuses, track.positions, track.covariances, truth)
-            for rows in follower.rows(track, tally.track):
+        if follower:
+            tally.track = np.zeros_like(tally.fixes)
+            for user, own, track in tracks:
+                remark("Note", [f"User {quoted(user)}: {note}" if len(tracks) > 1 else note for note in track.notes])
+                own_truth = None if truth is None else truth[own]
+                tally.track[own] = score(track.statuses, track.positions, track.covariances, own_truth)
+            for rows in follower.rows(tracks, tally.track):
                 printer.write([formatter.line(row) for row in rows])
-        printer.finish(formatter.footer(track))
+        printer.finish(formatter.footer(tracks))
         if picture and outputs.plot:
             from nearfix_cli.locating.plot import draw
 
-            draw(picture, outputs.plot.suffix, recording, tally, track)
+            draw(picture, outputs.plot.suffix, recording, tally, tracks)
     summary = "\n".join(tally.summary())
     if outputs.format == "table":
         say("\n" + summary)

@@ -10,6 +10,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,11 @@ import numpy as np
 from nearfix.errors import InputError, NearfixError
 from nearfix.locator import Locator
 from nearfix.recordings import Recording
-from nearfix.recordings.recording import block_shape, snapshots
+from nearfix.recordings.carriers import retuned
+from nearfix.recordings.recording import UNNAMED_USER, block_shape, snapshots
 from nearfix.site.model import Site
 from nearfix.support.workers import follow_parent, usable_cores
-from nearfix.types import Algorithm, ComplexArray, FloatArray, IntArray
+from nearfix.types import Algorithm, ComplexArray, FloatArray, IntArray, TextArray
 from nearfix_cli.locating.rows import Formatter, Row
 from nearfix_cli.locating.tally import Scores, known_errors, score_fixes
 
@@ -30,6 +32,8 @@ _WORTH_A_WORKER = 64 if _FORKS else 1000
 """Epochs of up to `_USUAL_SAMPLES`, with the default algorithms."""
 _USUAL_SAMPLES = 1024
 _TASK_EPOCHS = {"default": 64, "published": 4}
+_CARRIERS_KEPT = 80
+"""Each carrier has its own estimators. Bluetooth hops over 79."""
 _AHEAD = 3
 """Blocks handed out for each worker."""
 
@@ -53,6 +57,8 @@ class Block:
     epochs: IntArray
     times: FloatArray | None
     truth: FloatArray | None
+    users: TextArray | None = None
+    carriers: FloatArray | None = None
 
 
 @dataclass(frozen=True)
@@ -74,16 +80,22 @@ def channels_shape(site: Site, epochs: int) -> tuple[int, ...]:
 
 class Solver:
     def __init__(self, job: Job) -> None:
-        self.job, self._locator = job, Locator(job.site, job.algorithm, paths=job.paths)
+        self.job = job
+        self._locator = lru_cache(_CARRIERS_KEPT)(self._new_locator)
+
+    def _new_locator(self, carriers: tuple[float, ...] | None) -> Locator:
+        site = self.job.site if carriers is None else retuned(self.job.site, carriers)
+        return Locator(site, self.job.algorithm, paths=self.job.paths)
 
     def __call__(self, block: Block, samples: ComplexArray) -> Solved:
         job, epochs, fixes = self.job, block.epochs.tolist(), []
         channels = np.full((2, *channels_shape(job.site, len(epochs))), np.nan, np.complex128) if job.channels else None
         for row, epoch in enumerate(epochs):
             heard = snapshots(job.site, samples[row])
+            locator = self._locator(None if block.carriers is None else tuple(block.carriers[row].tolist()))
             try:
-                loop = self._locator.run(heard) if job.channels else None
-                fixes.append(loop.fix if loop else self._locator.locate(heard))
+                loop = locator.run(heard) if job.channels else None
+                fixes.append(loop.fix if loop else locator.locate(heard))
             except InputError as error:
                 raise InputError(f"In epoch {epoch}: {error}") from None
             if loop and channels is not None:
@@ -95,7 +107,8 @@ class Solver:
         scores, usage = score_fixes(job.site, fixes, block.truth)
         times = [None] * len(epochs) if block.times is None else block.times.tolist()
         times = [time if time is not None and math.isfinite(time) else None for time in times]
-        rows = list(map(Row, epochs, times, fixes, known_errors(scores)))
+        users = [UNNAMED_USER] * len(epochs) if block.users is None else block.users.tolist()
+        rows = list(map(Row, users, epochs, times, fixes, known_errors(scores)))
         if job.formatter is None:
             return Solved([], rows, scores, usage, channels)
         return Solved([job.formatter.line(row) for row in rows], [], scores, usage, channels)
@@ -128,12 +141,13 @@ def solving(
 
 
 def _blocks(recording: Recording, times: FloatArray | None, size: int) -> Iterator[tuple[Block, ComplexArray]]:
-    start, truth = 0, recording.positions
+    start, beside = 0, (times, recording.positions, recording.users, recording.carriers)
     for samples in recording.blocks():
         for offset in range(0, len(samples), size):
             part = samples[offset : offset + size]
             span = slice(start, start := start + len(part))
-            yield Block(recording.epochs[span], *(None if x is None else x[span] for x in (times, truth))), part
+            columns: list[Any] = [None if column is None else column[span] for column in beside]
+            yield Block(recording.epochs[span], *columns), part
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,8 @@ class Table(Formatter):
         place = [(f"{axis} (m)", f">{width}") for axis, width in zip("xyz", widths, strict=False)]
         place += [("95% (mm)", ">9"), *[("error (mm)", ">11")] * contents.with_errors]
         self._columns = [("epoch", f">{max(contents.epoch_width, 5)}"), (" status", "<9"), *place]
+        if contents.user_width:
+            self._columns.insert(0, ("user", f"<{max(contents.user_width, 4)}"))
         self._columns.append((" stations", "<9"))
         if contents.with_track:
             self._columns += [(" track", "<9"), *place, *((f"v{axis} (m/s)", ">9") for axis in "xyz"[: len(widths)])]
@@ -40,6 +42,8 @@ class Table(Formatter):
         fix, state = row.fix, row.state
         used = sum(verdict.state == "used" for verdict in fix.stations)
         cells = [str(row.epoch), *self._estimate(fix, row.error), f" {used} of {len(fix.stations)}"]
+        if self.contents.user_width:
+            cells.insert(0, printable(row.user))
         notes = [fix.reason] if fix.reason else []
         states: tuple[State, ...] = ("rejected", "missing")
         notes += [f"{names} {state}" for state in states if (names := _stations(fix, state))]
@@ -77,6 +81,8 @@ class Csv(Formatter):
         if self.contents.with_track:
             velocity = (f"velocity_{axis}_m_s" for axis in self._axes)
             names += [f"track_{name}" for name in ("status", *self._numbers, "error_m", *velocity, "reason")]
+        if self.contents.user_width:
+            names.append("user")
         return _csv_row(names)
 
     def line(self, row: Row) -> str:
@@ -87,6 +93,8 @@ class Csv(Formatter):
         if state:
             velocity = [None] * len(self._axes) if state.velocity is None else state.velocity.tolist()
             cells += [*self._estimate(state), row.state_error, *velocity, state.reason]
+        if self.contents.user_width:
+            cells.append(_inert(printable(row.user)))
         return _csv_row(cells)
 
     def _estimate(self, estimate: Fix | TrackState) -> list[Any]:
