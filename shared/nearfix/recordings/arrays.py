@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from nearfix.array_files.variables import Variable
 from nearfix.errors import InputError
 from nearfix.recordings.alignment import Storage
 from nearfix.recordings.contents import Contents, Hints
@@ -17,7 +18,6 @@ from nearfix.recordings.naming import leaf, owner, template, without_id
 from nearfix.recordings.selection import CELL, Reading, choose_reading, find_variable, with_pairs
 from nearfix.recordings.series import series
 from nearfix.recordings.side_data import SideData, describe, with_role
-from nearfix.recordings.variables import Variable
 from nearfix.recordings.writing import VERSION, VERSION_KEY
 from nearfix.site.model import Station
 from nearfix.types import ComplexArray

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nearfix.array_files.variables import Variable
 from nearfix.recordings.layout import SET_BAND, Layout
 from nearfix.recordings.naming import leaf
-from nearfix.recordings.variables import Variable
 
 _FREQUENCIES = re.compile(r"(sub_?carriers?|tones?|freq(uenc(y|ies))?s?|f)(_(\w?hz|axis|vec(tor)?|grid|idx|ind\w*))?")
 _FEWEST, _MOST = 6, 32

@@ -7,8 +7,8 @@ from itertools import product
 
 import numpy as np
 
+from nearfix.array_files.variables import Variable, complex_from
 from nearfix.errors import InputError
-from nearfix.recordings.variables import Variable, complex_from
 from nearfix.site.model import Station
 from nearfix.support.text import counted, listing, quoted
 from nearfix.types import ComplexArray

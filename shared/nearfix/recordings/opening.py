@@ -11,24 +11,25 @@ from typing import Literal, cast, get_args
 
 import numpy as np
 
+from nearfix.array_files.damage import blaming
+from nearfix.array_files.detection import check_file, list_variables
+from nearfix.array_files.variables import Variable
 from nearfix.errors import InputError
 from nearfix.recordings.arrays import read_arrays
 from nearfix.recordings.contents import Contents, Hints, Pairing
 from nearfix.recordings.formats.csv import read_csv
 from nearfix.recordings.formats.csv.positions import read_positions
-from nearfix.recordings.formats.detection import check_file, list_variables
 from nearfix.recordings.formats.folder import folder_files, read_folder
 from nearfix.recordings.formats.raw import is_raw, read_raw
 from nearfix.recordings.formats.sigmf import META, is_sigmf, read_sigmf
 from nearfix.recordings.layout import parse_axes
 from nearfix.recordings.meanings import has_role
 from nearfix.recordings.naming import template
-from nearfix.recordings.recording import Recording, blaming
+from nearfix.recordings.recording import Recording
 from nearfix.recordings.renaming import Renaming
 from nearfix.recordings.selection import numeric
 from nearfix.recordings.side_data import SideData, describe
 from nearfix.recordings.truth import Truth, true_positions
-from nearfix.recordings.variables import Variable
 from nearfix.site.model import Site, Station
 from nearfix.support.text import counted, listing, quoted
 

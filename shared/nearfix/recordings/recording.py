@@ -1,35 +1,23 @@
 """An open recording."""
 
-import lzma
 import math
-import struct
-import tarfile
-import tokenize
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
-from nearfix.errors import InputError
+from nearfix.array_files.damage import blaming
 from nearfix.recordings.carriers import resolve_carriers, retuned
 from nearfix.recordings.contents import Contents
 from nearfix.recordings.layout import grid
 from nearfix.site.conventions import usable
 from nearfix.site.model import Site
-from nearfix.support.text import printable
 from nearfix.types import ComplexArray, FloatArray, IntArray, TextArray
 
 UNNAMED_USER = "ue"
 _BLOCK_SAMPLES = 1 << 16
-_DAMAGE = (
-    *(ArithmeticError, EOFError, LookupError, OSError, RuntimeError, SyntaxError, TypeError, ValueError),
-    *(lzma.LZMAError, struct.error, tarfile.TarError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
-)
-"""What the standard library, NumPy and h5py raise on a damaged file."""
 
 
 class Recording:
@@ -141,21 +129,3 @@ def _corner(shape: tuple[int, ...], axes: int) -> tuple[slice | int, ...]:
 
 def _present(samples: ComplexArray) -> ComplexArray | None:
     return None if np.isnan(samples.flat[0]) and np.isnan(samples).all() else samples
-
-
-@contextmanager
-def blaming(path: Path) -> Iterator[None]:
-    """Turn whatever goes wrong while reading into an InputError that names the file."""
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith((f"{path}/", f"Cannot read {path}/")):  # a file in this folder is named already
-            raise
-        raise InputError(f"{path}: {error}") from None
-    except MemoryError as error:
-        raise InputError(f"{path}: the sizes that the file states do not fit in memory.") from error
-    except _DAMAGE as error:
-        if isinstance(error, OSError) and error.errno:
-            raise InputError(f"Cannot read {error.filename or path}: {error.strerror}.") from error
-        cause = printable(str(error)[:120])
-        raise InputError(f"{path}: the file is damaged or incomplete ({cause}). Copy or save it again.") from error

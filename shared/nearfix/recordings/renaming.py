@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
+from nearfix.array_files.variables import Variable
 from nearfix.recordings.meanings import has_role
-from nearfix.recordings.variables import Variable
 
 REMAINDER = "If it only ends in mid-epoch, give --ignore remainder."
 

@@ -4,12 +4,12 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from nearfix.array_files.variables import PART_NAMES, Variable, joined
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Hints
 from nearfix.recordings.layout import forms, grid, layouts
 from nearfix.recordings.naming import leaf, owner, template
 from nearfix.recordings.series import series
-from nearfix.recordings.variables import PART_NAMES, Variable, joined
 from nearfix.site.model import Station
 from nearfix.support.text import listing, quoted
 

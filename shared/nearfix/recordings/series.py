@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.array_files.variables import Variable
 from nearfix.recordings.naming import numbers_in, template
-from nearfix.recordings.variables import Variable
 
 
 def series(variables: Iterable[Variable]) -> list[Variable]:

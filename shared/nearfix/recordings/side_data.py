@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.array_files.variables import Variable
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Contents
 from nearfix.recordings.meanings import HERTZ, PER_METRE, PER_SECOND, bare, has_role, stated_unit, unit_size
 from nearfix.recordings.naming import leaf
-from nearfix.recordings.variables import Variable
 from nearfix.support.text import counted, listing
 from nearfix.types import FloatArray, IntArray, TextArray
 

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from nearfix.array_files.damage import blaming
+from nearfix.array_files.detection import list_variables
 from nearfix.errors import InputError
 from nearfix.site.echo_map import EchoMap
 from nearfix.site.model import Station
@@ -43,9 +45,6 @@ def _combiner_bytes(combiner: ComplexArray) -> bytes:
 
 def read_combiner(path: Path) -> ComplexArray:
     """The one matrix in a NumPy, MATLAB or HDF5 file, or the one called `combiner` or `W`."""
-    from nearfix.recordings.formats.detection import list_variables  # not above: recordings are read by their site
-    from nearfix.recordings.recording import blaming
-
     _check_present(path)
     with ExitStack() as resources, blaming(path):
         variables = list_variables(path, resources) or []

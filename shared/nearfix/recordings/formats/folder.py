@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nearfix.array_files.damage import blaming
 from nearfix.errors import InputError
 from nearfix.recordings.alignment import Storage
 from nearfix.recordings.contents import PER_EPOCH, Contents, Hints
@@ -16,7 +17,6 @@ from nearfix.recordings.layout import SET_BAND
 from nearfix.recordings.meanings import has_role
 from nearfix.recordings.merging import side_by_side
 from nearfix.recordings.naming import natural, numbers_in, owner, template, without_id
-from nearfix.recordings.recording import blaming
 from nearfix.recordings.side_data import are_distinct
 from nearfix.site.model import Station
 from nearfix.support.text import counted, quoted

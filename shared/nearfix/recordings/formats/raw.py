@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from nearfix.array_files.variables import Place, Variable, complex_from, read_slice
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Contents, Hints
 from nearfix.recordings.layout import choose_layout, serial_shape, usual_axes
 from nearfix.recordings.renaming import REMAINDER
-from nearfix.recordings.variables import Place, Variable, complex_from, read_slice
 from nearfix.site.model import Station
 from nearfix.support.text import quoted
 from nearfix.types import ComplexArray

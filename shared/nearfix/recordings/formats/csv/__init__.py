@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+from nearfix.array_files.variables import scratch_file
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Contents, Hints
 from nearfix.recordings.formats.csv.cells import Numbers
@@ -18,7 +19,6 @@ from nearfix.recordings.formats.csv.placing import place_rows
 from nearfix.recordings.formats.csv.rows import Rows
 from nearfix.recordings.formats.csv.table import Table, Text, UnknownHeaderError, headed_table, plain_table
 from nearfix.recordings.layout import grid
-from nearfix.recordings.variables import scratch_file
 from nearfix.site.model import Station
 from nearfix.support.text import quoted
 

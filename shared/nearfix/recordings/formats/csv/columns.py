@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.array_files.variables import Variable, complex_from
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Contents
 from nearfix.recordings.formats.csv.cells import Numbers
@@ -16,7 +17,6 @@ from nearfix.recordings.formats.csv.repairs import clean
 from nearfix.recordings.formats.csv.table import Table
 from nearfix.recordings.meanings import NUMBER, PATTERNS
 from nearfix.recordings.side_data import describe
-from nearfix.recordings.variables import Variable, complex_from
 from nearfix.support.text import quoted
 from nearfix.types import ComplexArray, FloatArray
 

@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.array_files.variables import Variable, read_slice
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Contents, Hints
 from nearfix.recordings.doubts import doubt_epochs
@@ -20,7 +21,6 @@ from nearfix.recordings.formats.csv.table import DELIMITERS, Table, Text, Unknow
 from nearfix.recordings.layout import choose_layout, grid, layouts, serial_shape, usual_axes
 from nearfix.recordings.naming import is_series, natural, numbers_in, owner, template
 from nearfix.recordings.renaming import REMAINDER
-from nearfix.recordings.variables import Variable, read_slice
 from nearfix.site.model import Station
 
 _INDEX = re.compile(r"|unnamed: 0|index|row(\.?names)?|\.\.\.1", re.IGNORECASE)

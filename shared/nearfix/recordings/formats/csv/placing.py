@@ -8,6 +8,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.array_files.variables import read_slice
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Contents, Hints
 from nearfix.recordings.formats.csv.numbering import antenna_base, station_indices, subcarrier_places
@@ -16,7 +17,6 @@ from nearfix.recordings.formats.csv.rows import Rows
 from nearfix.recordings.formats.csv.table import leave_out
 from nearfix.recordings.layout import SET_BAND, grid
 from nearfix.recordings.merging import side_by_side
-from nearfix.recordings.variables import read_slice
 from nearfix.site.conventions import usable
 from nearfix.site.model import Station
 from nearfix.support.text import counted

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from nearfix.array_files.variables import Variable
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Hints
 from nearfix.recordings.formats.csv.cells import Numbers
 from nearfix.recordings.formats.csv.columns import SIDE_COLUMNS, SideColumns
 from nearfix.recordings.formats.csv.table import Text, UnknownHeaderError, headed_table, plain_table
-from nearfix.recordings.variables import Variable
 
 _USUAL_COLUMNS = {2: ["x", "y"], 3: ["x", "y", "z"], 8: ["time", "x", "y", "z", "qx", "qy", "qz", "qw"]}
 """Of a table without a header, by its width. Eight are a TUM trajectory."""

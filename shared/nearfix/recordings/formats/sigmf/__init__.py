@@ -14,6 +14,7 @@ from typing import Literal
 
 import numpy as np
 
+from nearfix.array_files.variables import Variable
 from nearfix.errors import InputError
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.recordings.contents import Contents, Hints, Pairing, gather
@@ -23,7 +24,6 @@ from nearfix.recordings.formats.sigmf.timing import LinedUp, line_up
 from nearfix.recordings.layout import choose_layout, describe_stations, grid, serial_shape
 from nearfix.recordings.merging import absences
 from nearfix.recordings.naming import is_series, natural, numbers_in, owner, without_id
-from nearfix.recordings.variables import Variable
 from nearfix.site.model import Station
 from nearfix.support.text import counted, listing, quoted
 from nearfix.types import ComplexArray, IntArray

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from nearfix.array_files.variables import Place, read_slice, scratch_file, spill
 from nearfix.errors import InputError
-from nearfix.recordings.variables import Place, read_slice, scratch_file, spill
 from nearfix.support.text import quoted
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"

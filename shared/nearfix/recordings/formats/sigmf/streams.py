@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from nearfix.array_files.variables import Place, Variable
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Hints
 from nearfix.recordings.formats.raw import component, iq_variable
 from nearfix.recordings.formats.sigmf.files import DATA, META, Files, chunks
 from nearfix.recordings.meanings import has_role
 from nearfix.recordings.renaming import REMAINDER
-from nearfix.recordings.variables import Place, Variable
 from nearfix.support.text import counted, printable, quoted
 
 _DESCRIPTIVE = re.compile(r"core:(version|author|description|license|hw|recorder|extensions|collection|\w+_doi)")

@@ -4,12 +4,12 @@ import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 
+from nearfix.array_files.hdf5 import is_hdf5, read_hdf5
+from nearfix.array_files.mat4 import is_mat4, read_mat4
+from nearfix.array_files.mat5 import read_mat5
+from nearfix.array_files.npy import read_npy, read_npz
+from nearfix.array_files.variables import Variable
 from nearfix.errors import InputError
-from nearfix.recordings.formats.hdf5 import is_hdf5, read_hdf5
-from nearfix.recordings.formats.mat4 import is_mat4, read_mat4
-from nearfix.recordings.formats.mat5 import read_mat5
-from nearfix.recordings.formats.npy import read_npy, read_npz
-from nearfix.recordings.variables import Variable
 from nearfix.support.text import open_text
 
 _FORMATS = "nearfix reads .npz, .npy, MATLAB .mat, HDF5, CSV and SigMF."

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.array_files.variables import Variable, cell_address, typed_variable
 from nearfix.errors import import_extra
-from nearfix.recordings.variables import Variable, cell_address, typed_variable
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _LINK_DEPTH = 3

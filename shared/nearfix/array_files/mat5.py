@@ -15,7 +15,7 @@ from typing import IO
 
 import numpy as np
 
-from nearfix.recordings.variables import Variable, cell_address, joined, read_slice, scratch_file
+from nearfix.array_files.variables import Variable, cell_address, joined, read_slice, scratch_file
 
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _MATRIX, _COMPRESSED = 14, 15

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nearfix.recordings.variables import Variable
+from nearfix.array_files.variables import Variable
 
 _START = re.compile(rb"([\x00-\x34]\0\0\0.{8}[\0\1]\0\0\0.\0\0\0|\0\0[\3\4].{9}\0\0\0[\0\1]\0\0\0.)[A-Za-z]", re.DOTALL)
 """The format has no signature. It starts with a type, two sizes, a flag and a name, in either byte order."""

@@ -11,8 +11,8 @@ from typing import IO
 
 from numpy.lib import format as npy
 
+from nearfix.array_files.variables import Place, Variable, read_slice, scratch_file, spill, typed_variable
 from nearfix.errors import InputError
-from nearfix.recordings.variables import Place, Variable, read_slice, scratch_file, spill, typed_variable
 
 _PICKLED = (
     "it holds Python objects, which nearfix never unpickles. Save the samples as one plain complex array, "
