@@ -157,24 +157,3 @@ def kernel(function: Function) -> Function:
         compiled._cache = store = _Cache(function)
         compiled.compile = store.alone()(compiled.compile)
     return cast(Function, compiled)
-
-
-class DirectCall:
-    """Calls one kernel, and from the second time on spares it Numba's look at the arguments, which takes about 5 µs.
-
-    The caller must see to it that they keep the types and the memory layouts of the first call.
-    """
-
-    _machine_code: Callable[..., Any] | None = None
-
-    def __call__(self, function: Any, *arguments: Any) -> Any:
-        if self._machine_code is not None:
-            return self._machine_code(*arguments)
-        result = function(*arguments)
-        compiled = getattr(function, "overloads", {}).get(tuple(map(numba.typeof, arguments)))
-        self._machine_code = compiled.entry_point if compiled else function
-        return result
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Machine code does not travel, so a copy starts afresh."""
-        return DirectCall, ()

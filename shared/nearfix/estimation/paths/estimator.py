@@ -19,7 +19,6 @@ from nearfix.measurement import MEASUREMENT, Measurements, observed_mask, to_pat
 from nearfix.model.arrays import MIN_ANTENNAS, Array
 from nearfix.model.coordinates import INVERSE_RANGE
 from nearfix.model.radio import Radio
-from nearfix.numerics.jit import DirectCall
 from nearfix.support.workers import usable_cores
 from nearfix.types import ComplexArray
 
@@ -65,7 +64,6 @@ class ChannelEstimator:
         self._most_paths = max(int(self._usable.sum()) * len(radio.offsets) // (2 + len(self._prepared.space.free)), 1)
         self._grid = (-1, radio.sample_shape[0], len(radio.offsets))
         self._channel_grid = (1, array.antennas, len(radio.offsets))
-        self._call = DirectCall()
         blank = np.zeros(1, MEASUREMENT)
         blank["observed"], blank["period"] = observed_mask(radio.observes), radio.periods
         blank["covariance"][0, INVERSE_RANGE, INVERSE_RANGE] = self._prepared.space.spans[INVERSE_RANGE] ** 2
@@ -143,7 +141,7 @@ class ChannelEstimator:
         forced, known = paths is not None, float(noise_variance or 0.0)
         records, totals = self._records(len(snapshots), int(paths or self._limit)), np.empty((len(snapshots), 2))
         usable, unit = self._usable, self._unit
-        self._call(entry.estimate, *self._prepared, usable, snapshots, forced, known, unit, records, channels, totals)
+        entry.estimate(*self._prepared, usable, snapshots, forced, known, unit, records, channels, totals)
         found = []
         for n, (count, variance) in enumerate(totals.tolist()):
             if count == entry.UNUSABLE:
