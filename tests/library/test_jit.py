@@ -1,15 +1,19 @@
 """The kernels' cache on disk, tried with a small kernel in processes of their own."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-SOURCE = """
-from nearfix.numerics.jit import kernel, lean
+from nearfix import numerics
 
-@lean
+SOURCE = """
+from nearfix.numerics.jit import kernel, inner
+
+@inner
 def twice(x):
     return 2 * x
 
@@ -54,39 +58,16 @@ def test_a_caller_hears_once_of_a_kernel_that_is_not_in_the_cache(tmp_path):
     assert said == [["cold", "42"], ["42"]]
 
 
-SHARING = """
-import numba
-import numpy as np
-from nearfix.numerics.jit import inner, kernel
-
-def ramp(n):
-    values = np.zeros(n)
-    for i in range(n):
-        values[i] = abs(max(i, 1) * 1j * (3 + 4j))
-    return values
-
-inside = inner(ramp)
-
-@kernel
-def ours(n):
-    return inside(n)
-
-@kernel
-def outer(n):
-    return ours(n + 1)
-
-theirs = numba.njit(ramp)
-print(*outer(2), *theirs(3), *ours(3), *numba.njit(lambda n: ours(n))(3))
-try:
-    theirs(-1)
-except ValueError as error:
-    print(error)
-"""
-
-
-def test_a_users_own_compiled_code_works_with_the_helpers_that_a_kernel_compiled_first(tmp_path):
-    (tmp_path / "nearfix_probe.py").write_text(SHARING)
-    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    for _ in ("cold", "warm"):
-        said = subprocess.check_output([sys.executable, "nearfix_probe.py"], cwd=tmp_path, env=variables, text=True)
-        assert said.splitlines() == [" ".join(["5.0 5.0 10.0"] * 4), "negative dimensions not allowed"]
+def test_a_change_in_an_imported_kernel_module_is_compiled(tmp_path):
+    """On a copy of the library's own files, to which a kernel and the module that it calls are added."""
+    library = tmp_path / "nearfix"
+    shutil.copytree(Path(numerics.__file__).parent, library / "numerics", ignore=shutil.ignore_patterns("__pycache__"))
+    (library / "__init__.py").touch()
+    imports = "from nearfix.numerics.jit import inner, kernel\n"
+    caller = "from nearfix.numerics import part\nanswer = kernel(lambda: part.value())"
+    (library / "probe.py").write_text(imports + caller)
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    command = [sys.executable, "-c", "from nearfix.probe import answer; print(answer())"]
+    for value in (1, 2):
+        (library / "numerics" / "part.py").write_text(f"{imports}value = inner(lambda: {value})")
+        assert int(subprocess.check_output(command, cwd=tmp_path, env=variables)) == value

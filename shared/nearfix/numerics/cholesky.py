@@ -13,7 +13,7 @@ makes L, and the others take it. Only the lower triangles of A and L are read.
 
 import numpy as np
 
-from nearfix.numerics.jit import intp, lean
+from nearfix.numerics.jit import inlined, inner
 from nearfix.types import FloatArray
 
 RELATIVE_PIVOT_FLOOR = 1e-13
@@ -22,30 +22,30 @@ PIVOT_FLOOR = 1e-60
 """Added to that floor, so that even a matrix of zeros has a finite factor."""
 
 
-@lean
-def _four_dots(rows: FloatArray, n: int, i: int, vector: FloatArray, start: int, stop: int) -> tuple[float, ...]:
-    """The products of rows i to i + 3 with the vector, over columns `start` to `stop`. Row n − 1 repeats at the end.
+@inlined
+def _four_dots(rows: FloatArray, n: int, i: int, lower: FloatArray, j: int, start: int) -> tuple[float, ...]:
+    """The products of rows i to i + 3 with row j of L, over the columns from `start` to j. Row n − 1 repeats.
 
-    Four sums at once share the loads of the vector, and do not wait for each other's additions.
+    Four sums at once share the loads of row j, and do not wait for each other's additions.
     """
     second, third, fourth = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
     a = b = c = d = 0.0
-    for column in range(start, stop):
+    for column in range(start, j):
         k = np.uint64(column)  # an unsigned index needs no test for wrapping around, so the loop vectorises
-        a += rows[i, k] * vector[k]
-        b += rows[second, k] * vector[k]
-        c += rows[third, k] * vector[k]
-        d += rows[fourth, k] * vector[k]
+        a += rows[i, k] * lower[j, k]
+        b += rows[second, k] * lower[j, k]
+        c += rows[third, k] * lower[j, k]
+        d += rows[fourth, k] * lower[j, k]
     return a, b, c, d
 
 
-@lean
+@inner
 def factor(matrix: FloatArray, n: int) -> None:
     """Replace the lower triangle of A by L. A singular A gives a large but finite inverse, by the floors above."""
     for j in range(n):
         pivot = reciprocal = 0.0
         for i in range(j, n, 4):
-            dots = _four_dots(matrix, n, i, matrix[j], intp(0), j)
+            dots = _four_dots(matrix, n, i, matrix, j, 0)
             if i == j:
                 pivot = np.sqrt(max(matrix[j, j] - dots[0], RELATIVE_PIVOT_FLOOR * abs(matrix[j, j]) + PIVOT_FLOOR))
                 reciprocal = 1 / pivot
@@ -54,7 +54,7 @@ def factor(matrix: FloatArray, n: int) -> None:
         matrix[j, j] = pivot
 
 
-@lean
+@inner
 def factor_sum(matrix: FloatArray, diagonal: FloatArray, n: int, lower: FloatArray) -> None:
     """Set `lower` to the factor of A = `matrix` + diag(`diagonal`). `lower` may be `matrix` itself."""
     for i in range(n):
@@ -64,7 +64,7 @@ def factor_sum(matrix: FloatArray, diagonal: FloatArray, n: int, lower: FloatArr
     factor(lower, n)
 
 
-@lean
+@inner
 def root_determinant(lower: FloatArray, n: int) -> float:
     """√det A, which is det L."""
     product = 1.0
@@ -73,7 +73,7 @@ def root_determinant(lower: FloatArray, n: int) -> float:
     return product
 
 
-@lean
+@inner
 def whiten(lower: FloatArray, n: int, vector: FloatArray) -> float:
     """Replace b by L⁻¹·b. Returns its squared length bᵀ·A⁻¹·b: for a covariance A, the squared Mahalanobis distance."""
     squared_length = 0.0
@@ -86,7 +86,7 @@ def whiten(lower: FloatArray, n: int, vector: FloatArray) -> float:
     return squared_length
 
 
-@lean
+@inner
 def solve(lower: FloatArray, n: int, vector: FloatArray) -> float:
     """Replace b by A⁻¹·b. Returns bᵀ·A⁻¹·b."""
     squared_length = whiten(lower, n, vector)
@@ -98,7 +98,7 @@ def solve(lower: FloatArray, n: int, vector: FloatArray) -> float:
     return squared_length
 
 
-@lean
+@inner
 def invert_blocks(lower: FloatArray, n: int, block: int, inverse: FloatArray) -> None:
     """Set the diagonal blocks of `inverse`, each `block` wide, to those of A⁻¹. Its other entries are overwritten.
 
@@ -106,7 +106,7 @@ def invert_blocks(lower: FloatArray, n: int, block: int, inverse: FloatArray) ->
     """
     for i in range(0, n, 4):
         for j in range(i, n):
-            dots = _four_dots(inverse, n, i, lower[j], i, j)
+            dots = _four_dots(inverse, n, i, lower, j, i)
             reciprocal = 1 / lower[j, j]
             for row in range(min(4, n - i)):
                 identity = 1.0 if i + row == j else 0.0
@@ -119,7 +119,7 @@ def invert_blocks(lower: FloatArray, n: int, block: int, inverse: FloatArray) ->
             inverse[i, j] = inverse[j, i] = total
 
 
-@lean
+@inner
 def invert(lower: FloatArray, n: int, inverse: FloatArray) -> None:
     """Set `inverse`, which must be another array than `lower`, to A⁻¹."""
     invert_blocks(lower, n, n, inverse)

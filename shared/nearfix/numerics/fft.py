@@ -7,14 +7,14 @@ that the size divides.
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.numerics.jit import inner, lean
+from nearfix.numerics.jit import inner
 from nearfix.numerics.lanes import load, store, store_power, times_minus_j
 from nearfix.types import SingleArray
 
 Twiddles = NDArray[np.complex64]
 
 
-@lean
+@inner
 def _early_passes(work: SingleArray, size: int, twiddles: Twiddles) -> None:
     span = size
     if size & 0x2AAAAAAAAAAAAAAA:  # an odd power of two needs one radix-2 pass
@@ -37,7 +37,7 @@ def _early_passes(work: SingleArray, size: int, twiddles: Twiddles) -> None:
         span = step
 
 
-@lean
+@inner
 def transform(work: SingleArray, size: int, twiddles: Twiddles) -> None:
     """The radix-4 FFT of the first `size` rows, in place."""
     _early_passes(work, size, twiddles)
@@ -50,7 +50,7 @@ def transform(work: SingleArray, size: int, twiddles: Twiddles) -> None:
         store(work, i + 3, gap - cross)
 
 
-@lean
+@inner
 def transform_to_power(work: SingleArray, size: int, twiddles: Twiddles, power: SingleArray, top: int) -> None:
     """As `transform`, but writes |result|² to `power` from row `top`, and spoils `work`."""
     _early_passes(work, size, twiddles)
@@ -71,14 +71,14 @@ def aligned(count: int) -> SingleArray:
     return raw[skip : skip + count]
 
 
-@lean
+@inner
 def clear(lanes: SingleArray, start: int, stop: int) -> None:
     """Zero the numbers from `start` to `stop`."""
     for i in range(start, stop):
         lanes[np.uint64(i)] = 0
 
 
-@lean
+@inner
 def argmax(power: SingleArray, count: int) -> int:
     """Where the largest of the first `count` powers is. `count` is a power of two, or a multiple of 256."""
     bits = power.view(np.int32)  # non-negative floats order as their bits do, and integer maxima vectorise
@@ -95,7 +95,7 @@ def argmax(power: SingleArray, count: int) -> int:
     return where
 
 
-@lean
+@inner
 def looks_white(empty: int, cells: int, independent: float) -> bool:
     """Whether white noise would leave `empty` of the cells below a quarter of their mean power."""
     expected = 0.2212  # 1 − exp(−0.25)

@@ -29,7 +29,7 @@ from nearfix.fusion.kernels.records import (
 )
 from nearfix.measurement import PLACE, Measurements
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT, UP_COSINE
-from nearfix.numerics.jit import inner, intp, lean
+from nearfix.numerics.jit import inner, intp
 from nearfix.types import FloatArray, IntArray
 
 PLACE_DEGREES_OF_FREEDOM = 30.0
@@ -53,14 +53,14 @@ ABSURD = 1e12
 """A candidate whose odds, level or distance is not below this comes from a corrupt measurement, and is dropped."""
 
 
-@lean
+@inner
 def _period(station: PackedStation, measurement: np.void, coordinate: int) -> float:
     """The step between a path's aliases: its own if it states one, but no finer than its station's."""
     stated = measurement["period"][coordinate]
     return float(stated if station.periods[coordinate] < stated < math.inf else station.periods[coordinate])
 
 
-@lean
+@inner
 def _lobes(station: PackedStation, measurement: np.void, coordinate: int) -> tuple[int, float]:
     """How many grating lobes to try on each side of a path in one cosine, and their step."""
     period = _period(station, measurement, coordinate)
@@ -70,7 +70,7 @@ def _lobes(station: PackedStation, measurement: np.void, coordinate: int) -> tup
     return min(int(COSINE_SPAN / period), most), period
 
 
-@lean
+@inner
 def _copy_measurement(site: PackedSite, mask: int, measurement: np.void, candidate: Candidate) -> None:
     """Copy the mean and covariance with the delay in metres, and list the coordinates of `mask` that are of use."""
     candidate.count = 0
@@ -90,14 +90,14 @@ def _copy_measurement(site: PackedSite, mask: int, measurement: np.void, candida
             candidate.count += 1
 
 
-@lean
+@inner
 def _log_student_constant(candidate: Candidate) -> float:
     """ln of the normalising constant of the candidate's Student's t, for a scale matrix of determinant 1."""
     nu, n = candidate.degrees_of_freedom, candidate.count
     return math.lgamma((nu + n) / 2) - math.lgamma(nu / 2) - n / 2 * math.log(nu * math.pi)
 
 
-@lean
+@inner
 def _move_to_lobe(site: PackedSite, station: PackedStation, candidate: Candidate, u: float, v: float) -> None:
     """Put a path at the lobe with the cosines (u, v). The lobes of a line share the wavefront's curvature sin²θ / r."""
     value, covariance = candidate.value, candidate.covariance
@@ -115,7 +115,7 @@ def _move_to_lobe(site: PackedSite, station: PackedStation, candidate: Candidate
     value[INVERSE_RANGE] = max(value[INVERSE_RANGE], 1 / site.max_range)
 
 
-@lean
+@inner
 def _complete_path(site: PackedSite, station: PackedStation, candidate: Candidate) -> None:
     """Set a path's density as clutter, and a first guess of its source.
 
@@ -144,7 +144,7 @@ def _complete_path(site: PackedSite, station: PackedStation, candidate: Candidat
         candidate.direction[k] = u * frame[0, k] + ahead * frame[1, k] + v * frame[2, k]
 
 
-@lean
+@inner
 def _complete_place(site: PackedSite, station: PackedStation, report: Measurements, candidate: Candidate) -> None:
     """Set a place's odds, and its density as clutter: uniform over the site, whose area is about extent² / 2."""
     unassigned = 1.0  # the probability that the user is at none of the station's places
@@ -163,7 +163,7 @@ def _complete_place(site: PackedSite, station: PackedStation, report: Measuremen
         candidate.direction[k] = (candidate.value[k] - station.position[k]) / candidate.distance
 
 
-@lean
+@inner
 def _add_to_summary(site: PackedSite, amplitude: float, path: Candidate, summary: ReportSummary) -> None:
     """Note what a path of this incident amplitude says about the transmitter's level and distance."""
     summary.peak_level = math.log(summary.peak_amplitude / summary.noise_amplitude)

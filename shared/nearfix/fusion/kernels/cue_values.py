@@ -22,7 +22,7 @@ from nearfix.fusion.kernels.records import (
 )
 from nearfix.measurement import Measurements
 from nearfix.model.coordinates import COSINE, DELAY, SPEED_OF_LIGHT, UP_COSINE
-from nearfix.numerics.jit import lean
+from nearfix.numerics.jit import inner
 from nearfix.types import FloatArray, IntArray
 
 # These are round numbers, chosen with ray-traced rooms in view. The weights are fitted with them in place.
@@ -42,7 +42,7 @@ LEAST_AMPLITUDE_SHARE = 1e-6
 """Of the strongest path's amplitude. The floor keeps the logarithm of a zero gain finite."""
 
 
-@lean
+@inner
 def score(cues: Cues, weights: Cues) -> float:
     """Σ weightᵢ · cueᵢ, in nats."""
     total = 0.0
@@ -51,14 +51,14 @@ def score(cues: Cues, weights: Cues) -> float:
     return total
 
 
-@lean
+@inner
 def incident_amplitude(station: PackedStation, path: np.void) -> float:
     """A measured path's amplitude, corrected for the antennas' pattern."""
     ahead = math.sqrt(max(1 - path["mean"][COSINE] ** 2 - path["mean"][UP_COSINE] ** 2, 0.0))
     return float(abs(path["gain"]) * math.exp(pattern_loss(station, ahead)))
 
 
-@lean
+@inner
 def _dominance(station: PackedStation, report: Measurements, path: np.void, noise_amplitude: float) -> float:
     """Nepers by which a path exceeds all outside its beam, and the weakest that the station could have found."""
     runner_up = DETECTION_SIGMAS * noise_amplitude / math.sqrt(station.samples)
@@ -70,7 +70,7 @@ def _dominance(station: PackedStation, report: Measurements, path: np.void, nois
     return min(math.log(max(abs(path["gain"]) / runner_up, 1.0)), DOMINANCE_CAP)
 
 
-@lean
+@inner
 def set_path_cues(station: PackedStation, report: Measurements, summary: ReportSummary, candidate: Candidate) -> None:
     """Set the cues of a candidate that is a path, in its role."""
     cues = candidate.cues
@@ -99,21 +99,21 @@ def set_path_cues(station: PackedStation, report: Measurements, summary: ReportS
         cues.excess_delay = math.log(1 + delay / station.delay_resolution)
 
 
-@lean
+@inner
 def tx_level(station: PackedStation, path: Candidate, state: FloatArray) -> float:
     """A path's transmit level: the level at one metre from a user at this state who gave rise to it."""
     level = path.level + path_loss(station, state)
     return level + BOUNCE_LOSS if path.role == BOUNCE else level
 
 
-@lean
+@inner
 def excess_loss(station: PackedStation, path: Candidate, hypothesis: PackedHypothesis) -> float:
     """One path's term of the cue of that name: it grows as the path falls short of the hypothesis's transmit level."""
     shortfall = max(hypothesis.log_tx_amplitude - tx_level(station, path, hypothesis.state), 0.0)
     return math.log(1 + (shortfall / LEVEL_SCALE) ** 2)
 
 
-@lean
+@inner
 def set_hypothesis_cues(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis) -> None:
     """Set all the cues of a hypothesis. They are zero for one that rests on places alone."""
     cues = hypothesis.cues

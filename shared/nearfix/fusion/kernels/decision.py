@@ -32,7 +32,7 @@ from nearfix.fusion.kernels.records import (
 )
 from nearfix.fusion.kernels.weights import weigh
 from nearfix.measurement import Measurements
-from nearfix.numerics.jit import kernel, lean
+from nearfix.numerics.jit import inner, kernel
 from nearfix.types import FloatArray, IntArray
 
 USED, AS_BOUNCE, UNUSED, BEHIND, NO_POSITION = range(5)
@@ -40,7 +40,7 @@ USED, AS_BOUNCE, UNUSED, BEHIND, NO_POSITION = range(5)
 member; the position is behind it; or it has no candidate, or there is no hypothesis."""
 
 
-@lean
+@inner
 def _set_outcome(problem: FusionProblem, s: int, member: int, state: FloatArray, outcome: StationOutcome) -> None:
     """Say what became of station s, whose member in the heaviest hypothesis is the candidate `member`, or −1."""
     if member >= 0:

@@ -41,7 +41,7 @@ from nearfix.fusion.kernels.records import (
 )
 from nearfix.model.coordinates import DELAY
 from nearfix.numerics.cholesky import invert, root_determinant, solve
-from nearfix.numerics.jit import lean
+from nearfix.numerics.jit import inner
 from nearfix.types import FloatArray, IntArray
 
 MOST_STEPS = 12
@@ -58,7 +58,7 @@ DIVERGED = 1e30
 """A fit whose position is not below this has failed."""
 
 
-@lean
+@inner
 def linearise(problem: FusionProblem, members: IntArray, state: FloatArray, reweight: bool | np.bool_) -> float:
     """Set the members' normal equations at a state, with the weights of Student's t if `reweight` is set.
 
@@ -82,7 +82,7 @@ def linearise(problem: FusionProblem, members: IntArray, state: FloatArray, rewe
     return nearest
 
 
-@lean
+@inner
 def _fit_state(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis) -> None:
     """Move a hypothesis from its present state to the one that fits its members best, and set ln det P.
 
@@ -114,7 +114,7 @@ def _fit_state(problem: FusionProblem, members: IntArray, hypothesis: PackedHypo
     hypothesis.log_determinant = -2 * math.log(root_determinant(work.state_factor, site.unknowns))
 
 
-@lean
+@inner
 def _position_score(
     site: PackedSite, station: PackedStation, candidate: Candidate, hypothesis: PackedHypothesis, its_misfit: float
 ) -> float:
@@ -125,7 +125,7 @@ def _position_score(
     return loss_weight * excess_loss(station, candidate, hypothesis) + site.weights.misfit * its_misfit
 
 
-@lean
+@inner
 def _add_members(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis) -> bool:
     """Give each station without a member its likeliest candidate, if that is likelier than none. True if any joined.
 
@@ -159,7 +159,7 @@ def _add_members(problem: FusionProblem, members: IntArray, hypothesis: PackedHy
     return joined
 
 
-@lean
+@inner
 def _set_log_evidence(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis) -> int:
     """Set ln R, the members' likelihood as one source over that as clutter, and the hypothesis's other totals.
 
@@ -200,7 +200,7 @@ def _set_log_evidence(problem: FusionProblem, members: IntArray, hypothesis: Pac
     return worst
 
 
-@lean
+@inner
 def grow_hypothesis(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis, single: bool) -> bool:
     """Fit a proposal, then drop unlikely members and add likely ones, with a new fit after each change.
 

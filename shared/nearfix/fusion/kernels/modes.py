@@ -15,7 +15,7 @@ import numpy as np
 from nearfix.fusion.kernels.layout import RecordArray
 from nearfix.fusion.kernels.records import FusionProblem, Mode, PackedHypothesis, PackedSite, Workspace
 from nearfix.numerics.cholesky import factor, root_determinant
-from nearfix.numerics.jit import lean
+from nearfix.numerics.jit import inner
 from nearfix.types import FloatArray
 
 MOST_MODES = 4
@@ -26,7 +26,7 @@ TINY = 1e-300
 """Added to probabilities, which may all have underflowed, before they are normalised."""
 
 
-@lean
+@inner
 def _is_near(site: PackedSite, a: PackedHypothesis, b: PackedHypothesis) -> bool:
     squared = 0.0
     for k in range(3):
@@ -34,7 +34,7 @@ def _is_near(site: PackedSite, a: PackedHypothesis, b: PackedHypothesis) -> bool
     return squared < site.ok_error**2
 
 
-@lean
+@inner
 def _log_peak_density(site: PackedSite, hypothesis: PackedHypothesis, work: Workspace) -> float:
     """ln(weight / √det(inflation · P)): the probability density at a hypothesis's own position, but for a constant."""
     for i in range(site.dimensions):
@@ -44,7 +44,7 @@ def _log_peak_density(site: PackedSite, hypothesis: PackedHypothesis, work: Work
     return hypothesis.log_weight - math.log(root_determinant(work.state_factor, site.dimensions))
 
 
-@lean
+@inner
 def _add_moment(site: PackedSite, hypothesis: PackedHypothesis, mode: Mode, weight: float, total: FloatArray) -> None:
     """Add weight times the hypothesis's second moment about a mode's position to `total`, shape (3, 3)."""
     for i in range(site.dimensions):
@@ -54,7 +54,7 @@ def _add_moment(site: PackedSite, hypothesis: PackedHypothesis, mode: Mode, weig
             total[i, k] += weight * (offset + hypothesis.inflation * own)
 
 
-@lean
+@inner
 def _merge_mode(
     site: PackedSite, hypotheses: RecordArray[PackedHypothesis], leading: int, work: Workspace, mode: Mode
 ) -> None:
@@ -89,7 +89,7 @@ def _merge_mode(
             mode.covariance[i, k] /= total_weight
 
 
-@lean
+@inner
 def _heaviest_unmerged(hypotheses: RecordArray[PackedHypothesis], skip_credible: np.bool_) -> int:
     """The index of the heaviest hypothesis that is in no mode, or −1. A NumPy flag compiles once for both values."""
     best = -1
@@ -101,7 +101,7 @@ def _heaviest_unmerged(hypotheses: RecordArray[PackedHypothesis], skip_credible:
     return best
 
 
-@lean
+@inner
 def find_modes(
     problem: FusionProblem,
     hypotheses: RecordArray[PackedHypothesis],

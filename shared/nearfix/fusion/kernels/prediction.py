@@ -26,7 +26,7 @@ from nearfix.fusion.kernels.records import (
 )
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.numerics.cholesky import factor, root_determinant, whiten
-from nearfix.numerics.jit import lean
+from nearfix.numerics.jit import inner
 from nearfix.types import FloatArray
 
 LEAST_AHEAD = 0.2
@@ -44,31 +44,31 @@ _POSE_ANGLES = (2, 5, 6)  # rotation, tilt, roll
 _POSE_COSINE_OFFSET, _POSE_UP_COSINE_OFFSET = 3, 7
 
 
-@lean
+@inner
 def dot(a: FloatArray, x: float, y: float, z: float) -> float:
     return float(a[0] * x + a[1] * y + a[2] * z)
 
 
-@lean
+@inner
 def wrapped(gap: float, period: float) -> float:
     """The alias of a gap that is nearest to zero. The period may be infinite."""
     return gap - period * math.floor(gap / period + 0.5) if period < math.inf else gap
 
 
-@lean
+@inner
 def distance_to(station: PackedStation, state: FloatArray) -> float:
     origin = station.position
     x, y, z = state[0] - origin[0], state[1] - origin[1], state[2] - origin[2]
     return math.sqrt(x * x + y * y + z * z + LEAST_SQUARED_DISTANCE)
 
 
-@lean
+@inner
 def pattern_loss(station: PackedStation, ahead: float) -> float:
     """Nepers that a station's antennas lose towards a direction, from the cosine of its angle from straight ahead."""
     return -station.pattern_exponent * math.log(max(ahead, LEAST_AHEAD))
 
 
-@lean
+@inner
 def path_loss(station: PackedStation, state: FloatArray) -> float:
     """Nepers that the direct path loses, by its length and the antennas' pattern, against one metre straight ahead."""
     origin = station.position
@@ -77,7 +77,7 @@ def path_loss(station: PackedStation, state: FloatArray) -> float:
     return math.log(distance) + pattern_loss(station, ahead)
 
 
-@lean
+@inner
 def predict(site: PackedSite, station: PackedStation, role: int, state: FloatArray, work: Workspace) -> None:
     """Set h(state), its Jacobian J and its covariance Q in `work`, for a measurement in this role.
 
@@ -133,7 +133,7 @@ def predict(site: PackedSite, station: PackedStation, role: int, state: FloatArr
             jacobian[i, HEIGHT] = 0.0
 
 
-@lean
+@inner
 def _add_pose_error(station: PackedStation, role: int, direction: tuple[float, float, float], work: Workspace) -> None:
     """Add G·Σ·Gᵀ to Q, with G the derivative of h by the station's pose and Σ the pose's covariance."""
     covariance, by_pose, pose = work.expected_covariance, work.pose_jacobian, station.pose_covariance
@@ -154,7 +154,7 @@ def _add_pose_error(station: PackedStation, role: int, direction: tuple[float, f
                 covariance[k, i] = covariance[i, k]
 
 
-@lean
+@inner
 def add_state_error(unknowns: int, covariance: FloatArray, scale: float, work: Workspace) -> None:
     """Add scale·J·P·Jᵀ to the last prediction's Q, for a state that is known only to the covariance P."""
     jacobian = work.jacobian
@@ -168,7 +168,7 @@ def add_state_error(unknowns: int, covariance: FloatArray, scale: float, work: W
                 work.expected_covariance[i, k] += product * jacobian[k, a]
 
 
-@lean
+@inner
 def compare(candidate: Candidate, work: Workspace) -> float:
     """d², the squared Mahalanobis distance of a candidate from the last prediction.
 
@@ -191,33 +191,33 @@ def compare(candidate: Candidate, work: Workspace) -> float:
     return whiten(lower, candidate.count, residual)
 
 
-@lean
+@inner
 def on_same_side(candidate: Candidate, work: Workspace) -> bool:
     """Whether the last prediction is on the side of the array that the candidate comes from."""
     return candidate.side * work.ahead > -SIDE_TOLERANCE
 
 
-@lean
+@inner
 def misfit(candidate: Candidate, squared_distance: float) -> float:
     """(ν + n)/2 · ln(1 + d²/ν): the nats by which the likelihood at d² is below its peak."""
     nu = candidate.degrees_of_freedom
     return 0.5 * (nu + candidate.count) * math.log(1 + squared_distance / nu)
 
 
-@lean
+@inner
 def log_peak_ratio(candidate: Candidate) -> float:
     """ln(the peak of a candidate's likelihood / its density as clutter), with the S of its last `compare`."""
     return candidate.log_scale - math.log(root_determinant(candidate.residual_factor, candidate.count))
 
 
-@lean
+@inner
 def student_t_weight(candidate: Candidate, squared_distance: float) -> float:
     """(ν + n) / (ν + d²), the weight of a residual in reweighted least squares, but at most a Gaussian's 1."""
     nu = candidate.degrees_of_freedom
     return min(1.0, (nu + candidate.count) / (nu + squared_distance))
 
 
-@lean
+@inner
 def add_to_normal_equations(unknowns: int, candidate: Candidate, weight: float, work: Workspace) -> None:
     """Add weight·Jᵀ·S⁻¹·J to Λ and weight·Jᵀ·S⁻¹·e to η, for the last compared candidate."""
     columns = work.white_jacobian
@@ -232,7 +232,7 @@ def add_to_normal_equations(unknowns: int, candidate: Candidate, weight: float, 
                 work.information[i, k] += weighted * columns[k, row]
 
 
-@lean
+@inner
 def factor_normal_equations(site: PackedSite, work: Workspace) -> None:
     """Set `work.state_factor` to the Cholesky factor of Λ plus the prior's precision."""
     for i in range(site.unknowns):

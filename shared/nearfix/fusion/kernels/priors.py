@@ -34,7 +34,7 @@ from nearfix.fusion.kernels.records import (
 from nearfix.measurement import PATH, PLACE, Measurements
 from nearfix.model.coordinates import COORDINATES, COSINE, INVERSE_RANGE, UP_COSINE
 from nearfix.numerics.cholesky import invert
-from nearfix.numerics.jit import lean
+from nearfix.numerics.jit import inner
 from nearfix.types import IntArray
 
 SUBTRACTION_MARGIN = 1e-15
@@ -45,7 +45,7 @@ MOST_OWN_VARIANCE = 1.0
 """It stands in for a station's own variance where that is greater, or unknown."""
 
 
-@lean
+@inner
 def _write_prior(site: PackedSite, station: PackedStation, member: Candidate, work: Workspace, prior: np.void) -> None:
     """Fill a zeroed measurement from the prediction, η and Λ⁻¹ in `work`. It has no delay."""
     is_place = member.role == AT_PLACE
@@ -75,7 +75,7 @@ def _write_prior(site: PackedSite, station: PackedStation, member: Candidate, wo
         mean[INVERSE_RANGE] = max(mean[INVERSE_RANGE], 0.0)
 
 
-@lean
+@inner
 def leave_one_out(
     problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis, priors: Measurements
 ) -> None:

@@ -23,7 +23,7 @@ from nearfix.fusion.kernels.records import (
     PackedHypothesis,
 )
 from nearfix.model.coordinates import COSINE, INVERSE_RANGE
-from nearfix.numerics.jit import inner, intp, lean
+from nearfix.numerics.jit import inner, intp
 from nearfix.types import FloatArray, IntArray
 
 SEEDS = 24
@@ -66,7 +66,7 @@ def choose_seeds(candidates: RecordArray[Candidate]) -> IntArray:
     return seeds[: min(count, MOST_SEEDS)]
 
 
-@lean
+@inner
 def _range_variance(candidate: Candidate) -> float:
     """Of a candidate's first guess of its distance, in m². A place counts as exact."""
     if candidate.role == AT_PLACE:
@@ -76,7 +76,7 @@ def _range_variance(candidate: Candidate) -> float:
     return float(candidate.covariance[INVERSE_RANGE, INVERSE_RANGE] * candidate.distance**4)
 
 
-@lean
+@inner
 def _propose(problem: FusionProblem, first: Candidate, second: Candidate, state: FloatArray) -> bool:
     """Set `state` where two bearings cross, or else where the more precise range points. False if they cannot meet."""
     if _range_variance(second) < _range_variance(first):
@@ -100,7 +100,7 @@ def _propose(problem: FusionProblem, first: Candidate, second: Candidate, state:
     return True
 
 
-@lean
+@inner
 def _is_new(members: IntArray, row: int) -> bool:
     """Whether this row of `members` differs from every row above it."""
     for earlier in range(row):

@@ -15,7 +15,7 @@ from nearfix.fusion.kernels.prediction import path_loss
 from nearfix.fusion.kernels.records import DIRECT, HEIGHT, Candidate, FusionProblem, PackedHypothesis, QuadraturePoint
 from nearfix.fusion.kernels.walls import wall_ratio
 from nearfix.model.coordinates import COSINE, INVERSE_RANGE
-from nearfix.numerics.jit import lean
+from nearfix.numerics.jit import inner
 from nearfix.types import IntArray
 
 MOST_POINTS = 400
@@ -34,7 +34,7 @@ RANGE_GATE = 50.0
 """A point on a bearing is skipped if its inverse range is further from the path's, in squared standard deviations."""
 
 
-@lean
+@inner
 def _lay_grid(hypothesis: PackedHypothesis, major: float, minor: float, points: RecordArray[QuadraturePoint]) -> int:
     """Lay points along the axes of the hypothesis's Gaussian, of these standard deviations. Returns their number."""
     state, covariance = hypothesis.state, hypothesis.covariance
@@ -56,7 +56,7 @@ def _lay_grid(hypothesis: PackedHypothesis, major: float, minor: float, points: 
     return count
 
 
-@lean
+@inner
 def _lay_bearing(problem: FusionProblem, path: Candidate, points: RecordArray[QuadraturePoint]) -> int:
     """Lay points where the cone of a line's path meets the users' plane inside the area. Returns their number."""
     site, station = problem.site, problem.stations[path.station]
@@ -86,7 +86,7 @@ def _lay_bearing(problem: FusionProblem, path: Candidate, points: RecordArray[Qu
     return count
 
 
-@lean
+@inner
 def update_by_walls(
     problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis, points: RecordArray[QuadraturePoint]
 ) -> float:

@@ -15,7 +15,7 @@ import math
 from nearfix.fusion.kernels.prediction import LEAST_AHEAD, dot, pattern_loss
 from nearfix.fusion.kernels.records import DIRECT, HEIGHT, WALL_OFFSETS, FusionProblem, QuadraturePoint
 from nearfix.model.coordinates import COSINE
-from nearfix.numerics.jit import lean
+from nearfix.numerics.jit import inner
 from nearfix.types import IntArray
 
 # These are round numbers, chosen with ray-traced rooms in view.
@@ -38,7 +38,7 @@ COSINE_GATE = 50.0
 _STUDENT_3_PEAK = 2 / (math.pi * math.sqrt(3))  # of Student's t with three degrees of freedom
 
 
-@lean
+@inner
 def _multiply_by_station(problem: FusionProblem, s: int, member: int, lossless_level: float, distance: float) -> None:
     """Multiply `work.wall_ratios` by station s's factor, given `work.image_cosines`.
 
@@ -72,7 +72,7 @@ def _multiply_by_station(problem: FusionProblem, s: int, member: int, lossless_l
         work.wall_ratios[i] *= station_ratios[i]
 
 
-@lean
+@inner
 def _set_wall_ratios(
     problem: FusionProblem, members: IntArray, point: QuadraturePoint, axis: int, outward: float
 ) -> None:
@@ -102,7 +102,7 @@ def _set_wall_ratios(
             _multiply_by_station(problem, s, members[s], lossless_level, distance)
 
 
-@lean
+@inner
 def wall_ratio(problem: FusionProblem, members: IntArray, point: QuadraturePoint) -> float:
     """The likelihood of the paths that are not members as echoes of a user at this point, over that as clutter."""
     ratios = problem.work[0].wall_ratios

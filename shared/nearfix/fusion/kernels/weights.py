@@ -21,7 +21,7 @@ from nearfix.fusion.kernels.cue_values import score, set_hypothesis_cues
 from nearfix.fusion.kernels.layout import RecordArray
 from nearfix.fusion.kernels.quadrature import update_by_walls
 from nearfix.fusion.kernels.records import AT_PLACE, FusionProblem, PackedHypothesis, PackedSite, QuadraturePoint
-from nearfix.numerics.jit import lean
+from nearfix.numerics.jit import inner
 from nearfix.types import IntArray
 
 OUTSIDE_CAP = 15.0
@@ -38,7 +38,7 @@ LEAST_LOG_WEIGHT = -1e12
 """It replaces −inf and NaN, so that one corrupt measurement does not spoil the other hypotheses' probabilities."""
 
 
-@lean
+@inner
 def _truncate_to_site(site: PackedSite, hypothesis: PackedHypothesis) -> None:
     """Set −ln P(inside the site's box), and give the hypothesis the mean and covariance that it has if it is inside.
 
@@ -76,13 +76,13 @@ def _truncate_to_site(site: PackedSite, hypothesis: PackedHypothesis) -> None:
                 covariance[a, b] -= variance_lost * slope[a] * slope[b]
 
 
-@lean
+@inner
 def _log_add(a: float, b: float) -> float:
     """ln(exp a + exp b), without overflow."""
     return max(a, b) + math.log(1 + math.exp(-abs(a - b)))
 
 
-@lean
+@inner
 def weigh(
     problem: FusionProblem,
     hypotheses: RecordArray[PackedHypothesis],

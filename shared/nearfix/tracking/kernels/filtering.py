@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from nearfix.numerics.jit import intp, kernel, lean
+from nearfix.numerics.jit import inner, intp, kernel
 from nearfix.tracking.kernels.gaussians import Component, Workspace, distance, innovate, new_workspace, predict, update
 from nearfix.tracking.kernels.reduction import PRUNING_THRESHOLD, reduce_mixture
 from nearfix.tracking.records import COMPONENT, COMPONENTS, MANOEUVRING, MODES, MOST_CANDIDATES, Model, Records
@@ -51,7 +51,7 @@ def run_filter(
         reduce_mixture(children, count, model.dimensions, belief, work)
 
 
-@lean
+@inner
 def _predict_modes(model: Model, belief: Records, step: float, predicted: Records) -> None:
     """Predict each component in both modes. One that has taken no fix within the lifetime ends.
 
@@ -76,7 +76,7 @@ def _predict_modes(model: Model, belief: Records, step: float, predicted: Record
                 count += 1
 
 
-@lean
+@inner
 def _branch(model: Model, predicted: Records, epoch: Epoch, fix: Records, children: Records, work: Workspace) -> int:
     """Fill `children` with the three kinds of child, and count them. `fix` holds the epoch's candidates."""
     if len(fix) == 0:
@@ -128,7 +128,7 @@ def _branch(model: Model, predicted: Records, epoch: Epoch, fix: Records, childr
     return count
 
 
-@lean
+@inner
 def _coast(predicted: Records, children: Records) -> int:
     """Without a fix, the children are the predicted components."""
     count = 0
@@ -138,7 +138,7 @@ def _coast(predicted: Records, children: Records) -> int:
     return count
 
 
-@lean
+@inner
 def _contradicts_firm_track(model: Model, predicted: Records, position: FloatArray) -> bool:
     """Whether a position lies away from the leading component, in either mode, while that is not allowed to jump.
 
@@ -152,7 +152,7 @@ def _contradicts_firm_track(model: Model, predicted: Records, position: FloatArr
     return False
 
 
-@lean
+@inner
 def _wrong_run_likelihood(model: Model, predicted: Records, step: float, fix: Records, work: Workspace) -> float:
     """The likelihood of a fix as one more of a run of wrong ones, for a component that took the last fix as wrong.
 
@@ -174,7 +174,7 @@ def _wrong_run_likelihood(model: Model, predicted: Records, step: float, fix: Re
     return run_continues * likelihood / total_weight
 
 
-@lean
+@inner
 def _start_tracks(model: Model, fix: Records, ok: int, weight: float, children: Records, count: int) -> int:
     """Add a slow, steady component and a fast, manoeuvring one at each candidate. Returns the new count of children."""
     d = model.dimensions
@@ -200,7 +200,7 @@ def _start_tracks(model: Model, fix: Records, ok: int, weight: float, children: 
     return count
 
 
-@lean
+@inner
 def _record_fix(child: Component, association: int, ok: int) -> None:
     """Note that a component has taken a candidate, and whether that is the position of an ok fix."""
     child.history = (3 * child.history + association) % _HISTORIES

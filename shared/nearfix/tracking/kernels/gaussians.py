@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearfix.numerics.cholesky import factor, root_determinant, whiten
-from nearfix.numerics.jit import inner, lean
+from nearfix.numerics.jit import inner
 from nearfix.types import FloatArray
 
 Component = Any
@@ -43,7 +43,7 @@ def new_workspace() -> Workspace:
     return Workspace(np.zeros((6, 6)), np.zeros(6), np.zeros((6, 6)), np.zeros((6, 6)))
 
 
-@lean
+@inner
 def predict(component: Component, d: int, step: float, acceleration_density: float) -> None:
     """The prediction over `step` seconds."""
     x = component.mean
@@ -61,7 +61,7 @@ def predict(component: Component, d: int, step: float, acceleration_density: flo
     component.age = min(component.age + step, 2 * _LONGEST_AGE)
 
 
-@lean
+@inner
 def innovate(
     component: Component, measured: FloatArray, noise: FloatArray, n: int, work: Workspace
 ) -> tuple[float, float]:
@@ -78,7 +78,7 @@ def innovate(
     return peak, whiten(work.lower, n, work.innovation)
 
 
-@lean
+@inner
 def update(component: Component, noise: FloatArray, n: int, d: int, work: Workspace) -> None:
     """The update, after `innovate` with the same measurement.
 
@@ -111,7 +111,7 @@ def update(component: Component, noise: FloatArray, n: int, d: int, work: Worksp
             p[j, i] = value
 
 
-@lean
+@inner
 def merge(kept: Component, other: Component, d: int) -> None:
     """Moment matching: give `kept` the weight, mean and covariance of the mixture of the two."""
     kept.weight += other.weight
@@ -124,7 +124,7 @@ def merge(kept: Component, other: Component, d: int) -> None:
         kept.mean[i] += share * (other.mean[i] - kept.mean[i])
 
 
-@lean
+@inner
 def distance(a: FloatArray, b: FloatArray, d: int) -> float:
     """Metres between the positions at the start of two vectors."""
     total = 0.0

@@ -7,7 +7,7 @@ In order of falling weight, a Gaussian j is merged into the first one kept, i, t
 for their positions p and position covariances P. Otherwise it is kept if there is room. The weights then sum to 1.
 """
 
-from nearfix.numerics.jit import lean
+from nearfix.numerics.jit import inner
 from nearfix.tracking.kernels.gaussians import Workspace, innovate, merge
 from nearfix.tracking.records import Records
 
@@ -17,7 +17,7 @@ _MERGE_GATE = 16.0
 """Squared Mahalanobis distance beyond which two components are different tracks, whatever their histories."""
 
 
-@lean
+@inner
 def reduce_mixture(children: Records, count: int, d: int, belief: Records, work: Workspace) -> None:
     """Fill an empty belief from the first `count` children, which are overwritten."""
     used = 0

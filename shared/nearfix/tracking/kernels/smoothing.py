@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from nearfix.numerics.jit import kernel, lean
+from nearfix.numerics.jit import inner, kernel
 from nearfix.tracking.kernels.gaussians import Component, innovate, new_workspace, update
 from nearfix.tracking.kernels.reduction import reduce_mixture
 from nearfix.tracking.records import COMPONENT, COMPONENTS, MANOEUVRING, MODES, Model, Records
@@ -81,7 +81,7 @@ def combine(
         reduce_mixture(children, count, d, smoothed[k], work)
 
 
-@lean
+@inner
 def _credibility(model: Model, component: Component) -> float:
     """How far one side is believed against the other: most if it has lasted, is confirmed and took this epoch's fix."""
     credibility: float = _LEAST_CREDIBILITY + min(component.age / model.jump_delay, 1.0) ** 3
@@ -92,7 +92,7 @@ def _credibility(model: Model, component: Component) -> float:
     return credibility
 
 
-@lean
+@inner
 def _reverse_velocity(component: Component, d: int) -> None:
     """From backward time to forward time."""
     for i in range(d):

@@ -61,7 +61,7 @@ def _free_powers(beams: FreeBeams, ring: int, block: SingleArray, work: SingleAr
         store_power(power, cell + 1, second)
 
 
-@by_kind({PanelBeams: _panel_powers, FreeBeams: _free_powers}, lean_forms=(PanelBeams, FreeBeams))
+@by_kind({PanelBeams: _panel_powers, FreeBeams: _free_powers})
 def beam_powers(
     beams: PanelBeams | FreeBeams, ring: int, block: SingleArray, work: SingleArray, power: SingleArray
 ) -> None:

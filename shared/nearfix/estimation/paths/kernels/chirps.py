@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.numerics.fft import Twiddles, aligned, argmax, clear, looks_white, transform_to_power
-from nearfix.numerics.jit import inner, lean
+from nearfix.numerics.jit import inner
 from nearfix.numerics.lanes import WIDTH, load, store
 from nearfix.types import FloatArray, IntArray, SingleArray
 
@@ -60,14 +60,14 @@ def correlate(book: LineCodebook, index: int, residual: FloatArray, power: Singl
         transform_to_power(work, size, twiddles, power, shift * size)
 
 
-@lean
+@inner
 def _vertex(before: float, peak: float, after: float) -> float:
     """Where a parabola through three amplitudes peaks, in steps from the middle one."""
     left, middle, right = np.sqrt(before), np.sqrt(peak), np.sqrt(after)
     return float(0.5 * (right - left) / (2 * middle - left - right + 1e-30))
 
 
-@lean
+@inner
 def strongest(book: LineCodebook, index: int, power: SingleArray) -> tuple[float, float, float]:
     """The peak of a level's power table: (energy it would explain, cycles per antenna, sin²θ / r)."""
     level = book.levels[index]
@@ -84,7 +84,7 @@ def strongest(book: LineCodebook, index: int, power: SingleArray) -> tuple[float
     return power[where] / level["energy"], cycles - np.floor(cycles + 0.5), rings * level["ring_step"]
 
 
-@lean
+@inner
 def is_white(book: LineCodebook, power: SingleArray, energy: float) -> bool:
     """Whether level 0's far-field ring has no more empty directions than white noise of this energy would."""
     level = book.levels[0]

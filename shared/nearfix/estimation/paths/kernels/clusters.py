@@ -10,7 +10,7 @@ from nearfix.estimation.paths.kernels.fit import Fit, Space, copy_path, copy_pat
 from nearfix.estimation.paths.kernels.newton import TOLERANCE, descend
 from nearfix.estimation.paths.kernels.signals import Signal, evaluate
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, UP_COSINE
-from nearfix.numerics.jit import inner, lean
+from nearfix.numerics.jit import inner
 from nearfix.types import FloatArray, IntArray
 
 COUPLED = 0.1
@@ -39,7 +39,7 @@ def neighbours(space: Space, fit: Fit, count: int, where: FloatArray) -> IntArra
     return found[:size]
 
 
-@lean
+@inner
 def _strongest(fit: Fit, paths: IntArray) -> int:
     best = paths[0]
     for i in paths:

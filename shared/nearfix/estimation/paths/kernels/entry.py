@@ -8,7 +8,7 @@ from nearfix.estimation.paths.kernels.newton import TOLERANCE, covariances, desc
 from nearfix.estimation.paths.kernels.pursuit import Codebook, noise_level, pursue
 from nearfix.estimation.paths.kernels.signals import KernelRadio, evaluate, listen, write_channel
 from nearfix.model.coordinates import COORDINATES
-from nearfix.numerics.jit import inner, kernel, lean
+from nearfix.numerics.jit import inner, kernel
 from nearfix.types import ComplexArray, FloatArray
 
 LARGEST = 1e150
@@ -39,7 +39,7 @@ def _inspect(snapshot: ComplexArray, usable: FloatArray) -> tuple[FloatArray, fl
     return alive, max(scale, 1e-300) if scale < LARGEST else -1.0, heard * snapshot.shape[1]
 
 
-@lean
+@inner
 def _record(records: NDArray[np.void], space: Space, fit: Fit, spread: FloatArray, scale: float) -> None:
     """Write the paths into blank measurement records, strongest first."""
     for i in range(len(spread)):

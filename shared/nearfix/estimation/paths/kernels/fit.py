@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfix.model.coordinates import COORDINATES
-from nearfix.numerics.jit import inner, lean
+from nearfix.numerics.jit import inner
 from nearfix.types import ComplexArray, FloatArray, IntArray
 
 
@@ -71,26 +71,26 @@ def new_equations(space: Space, paths: int) -> Equations:
     return Equations(rows[:size], rows[size])
 
 
-@lean
+@inner
 def copy_path(source: Fit, i: int, target: Fit, j: int) -> None:
     target.gains[j], target.sides[j] = source.gains[i], source.sides[i]
     for c in range(COORDINATES):
         target.coordinates[j, c], target.mean_slopes[j, c] = source.coordinates[i, c], source.mean_slopes[i, c]
 
 
-@lean
+@inner
 def copy_paths(source: Fit, target: Fit, count: int) -> None:
     for i in range(count):
         copy_path(source, i, target, i)
 
 
-@lean
+@inner
 def power(fit: Fit, path: int) -> float:
     """|g|²"""
     return float(fit.gains[path].real ** 2 + fit.gains[path].imag ** 2)
 
 
-@lean
+@inner
 def phasor(turns: float) -> tuple[float, float]:
     """cos and sin of 2π·turns to 1e-9, by polynomials in the half angle: unlike libm's calls, they vectorise."""
     h = np.pi * (turns - np.floor(turns + 0.5))
@@ -102,7 +102,7 @@ def phasor(turns: float) -> tuple[float, float]:
     return 1 - 2 * sine * sine, 2 * sine * cosine
 
 
-@lean
+@inner
 def path_difference(squared: float, along: float, q: float) -> tuple[float, float]:
     """r_m − r and r / r_m, for an antenna at p with |p|² = `squared` and p·direction = `along`, and q = 1/r."""
     lead = squared * q - 2 * along

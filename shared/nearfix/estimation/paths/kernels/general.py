@@ -11,7 +11,7 @@ import numpy as np
 from nearfix.estimation.paths.kernels.fit import Fit, path_difference, phasor
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.numerics.fft import aligned, clear
-from nearfix.numerics.jit import inner, intp, lean
+from nearfix.numerics.jit import inner, intp
 from nearfix.numerics.lanes import ROW, WIDTH, load, store, zero
 from nearfix.types import ComplexArray, FloatArray, IntArray, SingleArray
 
@@ -78,25 +78,25 @@ def listen(radio: GeneralRadio, snapshot: ComplexArray, alive: FloatArray, scale
     return new_signal(radio, alive, samples, paths)
 
 
-@lean
+@inner
 def series_row(radio: GeneralRadio, path: int, run: int, block: int) -> int:
     return 2 * ((path * (len(radio.runs) - 1) + run) * (len(radio.weights) // WIDTH) + block)
 
 
-@lean
+@inner
 def run_spacing(radio: GeneralRadio, run: int) -> float:
     first, last = radio.runs[run], radio.runs[run + 1] - 1
     return float((radio.offsets[last] - radio.offsets[first]) / max(last - first, 1))
 
 
-@lean
+@inner
 def _fill_row(row: SingleArray, excess: FloatArray, factor: float, turns: float) -> None:
     """row = exp(−j·2π·(factor·excess + turns))."""
     for lane in range(min(len(excess), len(row) - WIDTH)):
         row[lane], row[lane + WIDTH] = phasor(-factor * excess[lane] - turns)
 
 
-@lean
+@inner
 def _steer(signal: GeneralSignal, fit: Fit, path: int) -> None:
     radio, where, excess, slopes = signal.radio, fit.coordinates[path], signal.excess[path], signal.slopes[path]
     u, q, v = where[COSINE], where[INVERSE_RANGE] * radio.wavelength, where[UP_COSINE]
@@ -134,7 +134,7 @@ def _steer(signal: GeneralSignal, fit: Fit, path: int) -> None:
                 signal.series[at + WIDTH + lane] *= weight
 
 
-@lean
+@inner
 def _subtract_paths(signal: GeneralSignal, fit: Fit, count: int, target: SingleArray) -> None:
     radio = signal.radio
     for block in range(len(radio.weights) // WIDTH):
@@ -151,7 +151,7 @@ def _subtract_paths(signal: GeneralSignal, fit: Fit, count: int, target: SingleA
                     first, second = first * ratio, second * other_ratio
 
 
-@lean
+@inner
 def _multiply(matrix: SingleArray, columns: int, subcarriers: int, source: SingleArray, target: SingleArray) -> None:
     """target = matrix @ source, at each subcarrier."""
     for block in range(len(matrix) // (ROW * columns)):

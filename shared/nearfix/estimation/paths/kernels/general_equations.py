@@ -11,12 +11,12 @@ from nearfix.estimation.paths.kernels.fit import Equations, Fit, phasor
 from nearfix.estimation.paths.kernels.general import GeneralSignal, run_spacing, series_row
 from nearfix.model.coordinates import DELAY
 from nearfix.numerics.fft import aligned
-from nearfix.numerics.jit import lean
+from nearfix.numerics.jit import inner
 from nearfix.numerics.lanes import ROW, WIDTH, conjugate, load, store, zero
 from nearfix.types import ComplexArray, FloatArray, IntArray, SingleArray
 
 
-@lean
+@inner
 def _correlate(signal: GeneralSignal, path: int, scratch: SingleArray, sums: ComplexArray) -> None:
     """Σ conj(a)·residual weighted by the phase's slope by each coordinate, and last unweighted, into `sums`."""
     radio, slopes = signal.radio, signal.slopes[path]
@@ -44,7 +44,7 @@ def _correlate(signal: GeneralSignal, path: int, scratch: SingleArray, sums: Com
                 sums[c] += value
 
 
-@lean
+@inner
 def _spatial_factors(signal: GeneralSignal, fit: Fit, path: int, stretch: float, factors: FloatArray) -> None:
     """factors[0] = the response at `stretch` times the carrier; factors[1 + c] = that times its slope by c."""
     excess, weights, real, imaginary = signal.excess[path], signal.radio.weights, factors[0, 0], factors[0, 1]
@@ -59,7 +59,7 @@ def _spatial_factors(signal: GeneralSignal, fit: Fit, path: int, stretch: float,
                 target[m] = source[m] * (stretch * slopes[m] - mean)
 
 
-@lean
+@inner
 def _four_products(left: FloatArray, right: FloatArray, sign: float, products: ComplexArray) -> None:
     """products[b] = Σ (left[0] + sign·j·left[1])·(right[b, 0] + j·right[b, 1]) for b = 0…3."""
     re0 = im0 = re1 = im1 = re2 = im2 = re3 = im3 = 0.0
@@ -73,7 +73,7 @@ def _four_products(left: FloatArray, right: FloatArray, sign: float, products: C
     products[2], products[3] = complex(re2, im2), complex(re3, im3)
 
 
-@lean
+@inner
 def _heard(signal: GeneralSignal, factors: FloatArray, products: ComplexArray, heard: FloatArray) -> None:
     """The factors as the snapshot's rows hear them: through the combiner, and zero where a row is dead."""
     combiner = signal.radio.combiner
@@ -85,7 +85,7 @@ def _heard(signal: GeneralSignal, factors: FloatArray, products: ComplexArray, h
             heard[b, 0, row], heard[b, 1, row] = signal.alive[row] * value.real, signal.alive[row] * value.imag
 
 
-@lean
+@inner
 def _tone_moments(left: FloatArray, right: FloatArray, slopes: FloatArray) -> tuple[complex, complex, complex]:
     """Σ conj(left)·right·slopesᵖ for p = 0, 1, 2."""
     re0 = im0 = re1 = im1 = re2 = im2 = 0.0
@@ -96,7 +96,7 @@ def _tone_moments(left: FloatArray, right: FloatArray, slopes: FloatArray) -> tu
     return complex(re0, im0), complex(re1, im1), complex(re2, im2)
 
 
-@lean
+@inner
 def _add_block(
     block: FloatArray,
     free: IntArray,
@@ -141,13 +141,13 @@ def linearise(signal: GeneralSignal, fit: Fit, free: IntArray, moving: IntArray,
         _add_group(equations.normal, fit, free, moving, heard, tones, slopes, spatial)
 
 
-@lean
+@inner
 def _fill_tone(offsets: FloatArray, delay: float, real: FloatArray, imaginary: FloatArray) -> None:
     for k in range(len(offsets)):
         real[k], imaginary[k] = phasor(-offsets[k] * delay)
 
 
-@lean
+@inner
 def _add_group(
     normal: FloatArray,
     fit: Fit,

@@ -16,7 +16,7 @@ from nearfix.estimation.paths.kernels.newton import ALONE_SLACK, TOLERANCE, conf
 from nearfix.estimation.paths.kernels.signals import evaluate, linearise
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.numerics.fft import Twiddles, aligned, argmax, clear, looks_white, transform
-from nearfix.numerics.jit import inner, intp, lean
+from nearfix.numerics.jit import inner, intp
 from nearfix.numerics.lanes import ROW, WIDTH, load, store, store_power
 from nearfix.types import FloatArray, IntArray, SingleArray
 
@@ -69,7 +69,7 @@ class Peak(NamedTuple):
     delay: int
 
 
-@lean
+@inner
 def _delay_profiles(
     book: GeneralCodebook, signal: GeneralSignal, sector: int, profiles: SingleArray, scratch: SingleArray
 ) -> None:
@@ -89,7 +89,7 @@ def _delay_profiles(
             transform(work, book.size, book.twiddles)
 
 
-@lean
+@inner
 def _energies(book: GeneralCodebook, profiles: SingleArray, scratch: SingleArray, energies: FloatArray) -> None:
     """For each block of sixteen delays, the most energy that the antennas hold at one of them."""
     for i in range(len(energies)):
@@ -104,7 +104,7 @@ def _energies(book: GeneralCodebook, profiles: SingleArray, scratch: SingleArray
         energies[t // WIDTH] = max(energies[t // WIDTH], total)
 
 
-@lean
+@inner
 def _gather(book: GeneralCodebook, profiles: SingleArray, first: int, block: SingleArray) -> None:
     """Turn sixteen delays from `first` into lanes, with a row for each antenna."""
     clear(block, intp(0), len(block))
@@ -116,7 +116,7 @@ def _gather(book: GeneralCodebook, profiles: SingleArray, first: int, block: Sin
                 target[ROW * m], target[ROW * m + WIDTH] = source[m], source[m + WIDTH]
 
 
-@lean
+@inner
 def _normalise(power: SingleArray, scales: SingleArray) -> None:
     for cell in range(len(scales)):
         scale = scales[cell]
@@ -170,7 +170,7 @@ def _fit_alone(alone: GeneralSignal, space: Space, trial: Fit, slack: float) -> 
     return descend(alone, space, trial, only, intp(1), energy, TOLERANCE, slack)
 
 
-@lean
+@inner
 def _lobes(space: Space, coordinate: int, cosine: float) -> tuple[int, int]:
     """The range of the orders of a cosine's grating lobes that can be real directions."""
     reach, period = 1 + 0.6 * min(space.beams[coordinate], 1.0), min(space.periods[coordinate], 1e9)

@@ -6,7 +6,7 @@ import numpy as np
 
 from nearfix.estimation.paths.kernels.fit import Equations, Fit, path_difference, phasor
 from nearfix.model.coordinates import COSINE, INVERSE_RANGE
-from nearfix.numerics.jit import inner, lean
+from nearfix.numerics.jit import inner
 from nearfix.types import ComplexArray, FloatArray, IntArray
 
 
@@ -50,7 +50,7 @@ def listen(radio: LineRadio, snapshot: ComplexArray, alive: FloatArray, scale: f
     return new_signal(LineRadio(radio.offsets, weights, radio.wavenumber), samples, paths)
 
 
-@lean
+@inner
 def steer(signal: LineSignal, fit: Fit, path: int) -> None:
     """Compute one path's response and slopes from its coordinates."""
     u, q = fit.coordinates[path, COSINE], fit.coordinates[path, INVERSE_RANGE]
@@ -95,7 +95,7 @@ def evaluate(signal: LineSignal, fit: Fit, moved: IntArray, count: int) -> float
     return energy
 
 
-@lean
+@inner
 def matched_gain(signal: LineSignal, path: int) -> complex:
     """The least-squares gain that one steered path would have alone in the samples."""
     real, imaginary, samples = signal.real[path], signal.imaginary[path], signal.samples
@@ -107,7 +107,7 @@ def matched_gain(signal: LineSignal, path: int) -> complex:
     return complex(g_re / (norm + 1e-300), g_im / (norm + 1e-300))
 
 
-@lean
+@inner
 def _own_terms(signal: LineSignal, gains: ComplexArray, i: int, n: int, h: FloatArray, g: FloatArray) -> None:
     """Path i's diagonal block of the normal matrix h, and its part of the gradient g, from row n."""
     real, imaginary, by_u, by_q, residual = signal.real, signal.imaginary, signal.by_u, signal.by_q, signal.residual
@@ -133,7 +133,7 @@ def _own_terms(signal: LineSignal, gains: ComplexArray, i: int, n: int, h: Float
     )
 
 
-@lean
+@inner
 def _cross_terms(signal: LineSignal, gains: ComplexArray, i: int, j: int, r: int, n: int, h: FloatArray) -> None:
     """The block of the normal matrix h, at row r and column n, that couples paths i and j."""
     real, imaginary, by_u, by_q = signal.real, signal.imaginary, signal.by_u, signal.by_q

@@ -8,7 +8,7 @@ from nearfix.estimation.paths.kernels.fit import Equations, Fit, Space, copy_pat
 from nearfix.estimation.paths.kernels.signals import Signal, evaluate, linearise
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.numerics.cholesky import factor_sum, invert_blocks, solve
-from nearfix.numerics.jit import inner, lean
+from nearfix.numerics.jit import inner
 from nearfix.types import FloatArray, IntArray
 
 TOLERANCE = 0.1
@@ -28,7 +28,7 @@ class Step(NamedTuple):
     """The Cholesky factor."""
 
 
-@lean
+@inner
 def _penalty(space: Space, fit: Fit, equations: Equations, add: float) -> float:
     """The prior's penalty. Its terms also join the equations `add` times."""
     total = 0.0
@@ -42,7 +42,7 @@ def _penalty(space: Space, fit: Fit, equations: Equations, add: float) -> float:
     return total
 
 
-@lean
+@inner
 def _plan(space: Space, equations: Equations, start: Fit, damping: float, room: Step) -> float:
     """Find the damped step from `start` that keeps each 1/r within its limits. Returns the energy it should remove."""
     (normal, gradient), (diagonal, pull, step, lower) = equations, room
@@ -78,7 +78,7 @@ def _plan(space: Space, equations: Equations, start: Fit, damping: float, room: 
     return removed
 
 
-@lean
+@inner
 def confine(space: Space, fit: Fit, path: int) -> None:
     """Bring a path that has left the space back: as an alias where there is one, or round to the array's back."""
     where = fit.coordinates[path]
@@ -98,7 +98,7 @@ def confine(space: Space, fit: Fit, path: int) -> None:
             where[INVERSE_RANGE] = edge
 
 
-@lean
+@inner
 def _move(space: Space, fit: Fit, start: Fit, moving: IntArray, step: FloatArray) -> None:
     for n in range(len(moving)):
         path, own, turn = moving[n], step[(2 + len(space.free)) * n :], 0.0

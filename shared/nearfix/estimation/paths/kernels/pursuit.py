@@ -10,7 +10,7 @@ from nearfix.estimation.paths.kernels.general_search import detect as detect_gen
 from nearfix.estimation.paths.kernels.line_search import detect as detect_line
 from nearfix.estimation.paths.kernels.newton import TOLERANCE, covariances, descend
 from nearfix.estimation.paths.kernels.signals import Signal, evaluate
-from nearfix.numerics.jit import by_kind, inner, intp, lean
+from nearfix.numerics.jit import by_kind, inner, intp
 from nearfix.types import FloatArray
 
 Codebook = LineCodebook | GeneralCodebook
@@ -42,19 +42,19 @@ def detect(
     raise NotImplementedError
 
 
-@lean
+@inner
 def _freedom(space: Space, live: int, count: int) -> float:
     """The complex degrees of freedom that `count` paths leave of `live` samples."""
     return live - count * (2 + len(space.free)) / 2
 
 
-@lean
+@inner
 def noise_level(space: Space, energy: float, live: int, count: int, known: float, total: float) -> float:
     """The noise variance: `known` if positive, else the residual over the degrees of freedom left."""
     return max(known if known > 0 else energy / max(_freedom(space, live, count), 1), space.precision * total / live)
 
 
-@lean
+@inner
 def _significant(space: Space, energy: float, live: int, count: int, known: float) -> float:
     """How much of the residual's energy the path after `count` must explain, for a constant false-alarm rate."""
     if known > 0:
@@ -62,7 +62,7 @@ def _significant(space: Space, energy: float, live: int, count: int, known: floa
     return float(-energy * np.expm1(-space.threshold / max(_freedom(space, live, count) - 1, 1)))
 
 
-@lean
+@inner
 def _weakest(fit: Fit, spread: FloatArray, threshold: float) -> int:
     """The path whose gain is least sure, if the threshold does not clear it; else −1."""
     weakest = -1

@@ -24,19 +24,19 @@ def listen(radio: KernelRadio, snapshot: ComplexArray, alive: FloatArray, scale:
     raise NotImplementedError
 
 
-@by_kind({LineSignal: evaluate_line, GeneralSignal: evaluate_general}, lean_forms=(LineSignal, GeneralSignal))
+@by_kind({LineSignal: evaluate_line, GeneralSignal: evaluate_general})
 def evaluate(signal: Signal, fit: Fit, moved: IntArray, count: int) -> float:
     """Renew the responses of the paths that `moved`, subtract the first `count`, and return the residual's energy."""
     raise NotImplementedError
 
 
-@by_kind({LineSignal: linearise_line, GeneralSignal: linearise_general}, lean_forms=(LineSignal,))
+@by_kind({LineSignal: linearise_line, GeneralSignal: linearise_general})
 def linearise(signal: Signal, fit: Fit, free: IntArray, moving: IntArray, equations: Equations) -> None:
     """Fill the equations of an evaluated fit for the `moving` paths' gains and `free` coordinates."""
     raise NotImplementedError
 
 
-@by_kind({LineSignal: write_line, GeneralSignal: write_general}, lean_forms=(LineSignal, GeneralSignal))
+@by_kind({LineSignal: write_line, GeneralSignal: write_general})
 def write_channel(signal: Signal, fit: Fit, count: int, scale: float, channel: ComplexArray) -> None:
     """Set `channel`, shape (antennas, subcarriers), to `scale` times the sum of an evaluated fit's paths.
 
