@@ -13,7 +13,6 @@ import numpy as np
 
 from nearfix.fusion.kernels.cue_values import LEAST_AMPLITUDE_SHARE, incident_amplitude, score, set_path_cues
 from nearfix.fusion.kernels.cues import CUE_COUNT
-from nearfix.fusion.kernels.layout import RecordArray
 from nearfix.fusion.kernels.prediction import distance_to
 from nearfix.fusion.kernels.records import (
     AT_PLACE,
@@ -30,6 +29,7 @@ from nearfix.fusion.kernels.records import (
 from nearfix.measurement import PLACE, Measurements
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT, UP_COSINE
 from nearfix.numerics.jit import inner, intp
+from nearfix.numerics.layout import RecordArray
 from nearfix.types import FloatArray, IntArray
 
 PLACE_DEGREES_OF_FREEDOM = 30.0

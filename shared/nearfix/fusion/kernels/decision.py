@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from nearfix.fusion.kernels.candidates import list_candidates
-from nearfix.fusion.kernels.layout import RecordArray
 from nearfix.fusion.kernels.modes import MOST_MODES, find_modes
 from nearfix.fusion.kernels.prediction import compare, on_same_side, predict
 from nearfix.fusion.kernels.priors import leave_one_out
@@ -33,6 +32,7 @@ from nearfix.fusion.kernels.records import (
 from nearfix.fusion.kernels.weights import weigh
 from nearfix.measurement import Measurements
 from nearfix.numerics.jit import inner, kernel
+from nearfix.numerics.layout import RecordArray
 from nearfix.types import FloatArray, IntArray
 
 USED, AS_BOUNCE, UNUSED, BEHIND, NO_POSITION = range(5)

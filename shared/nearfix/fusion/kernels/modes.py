@@ -12,10 +12,10 @@ import math
 
 import numpy as np
 
-from nearfix.fusion.kernels.layout import RecordArray
 from nearfix.fusion.kernels.records import FusionProblem, Mode, PackedHypothesis, PackedSite, Workspace
 from nearfix.numerics.cholesky import factor, root_determinant
 from nearfix.numerics.jit import inner
+from nearfix.numerics.layout import RecordArray
 from nearfix.types import FloatArray
 
 MOST_MODES = 4

@@ -12,7 +12,6 @@ import math
 import numpy as np
 
 from nearfix.fusion.kernels.hypothesis import grow_hypothesis
-from nearfix.fusion.kernels.layout import RecordArray
 from nearfix.fusion.kernels.records import (
     AT_PLACE,
     CLOCK,
@@ -24,6 +23,7 @@ from nearfix.fusion.kernels.records import (
 )
 from nearfix.model.coordinates import COSINE, INVERSE_RANGE
 from nearfix.numerics.jit import inner, intp
+from nearfix.numerics.layout import RecordArray
 from nearfix.types import FloatArray, IntArray
 
 SEEDS = 24

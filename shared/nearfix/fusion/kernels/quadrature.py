@@ -10,12 +10,12 @@ Gaussian, or a row along its bearing if it rests on one path and is too long for
 
 import math
 
-from nearfix.fusion.kernels.layout import RecordArray
 from nearfix.fusion.kernels.prediction import path_loss
 from nearfix.fusion.kernels.records import DIRECT, HEIGHT, Candidate, FusionProblem, PackedHypothesis, QuadraturePoint
 from nearfix.fusion.kernels.walls import wall_ratio
 from nearfix.model.coordinates import COSINE, INVERSE_RANGE
 from nearfix.numerics.jit import inner
+from nearfix.numerics.layout import RecordArray
 from nearfix.types import IntArray
 
 MOST_POINTS = 400

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.fusion.kernels.cues import CUES, Cues
-from nearfix.fusion.kernels.layout import Matrix3, Matrix4, RecordArray, Vector3, Vector4, record_dtype
+from nearfix.numerics.layout import Matrix3, Matrix4, RecordArray, Vector3, Vector4, record_dtype
 from nearfix.types import FloatArray, IntArray
 
 HEIGHT, CLOCK = 2, 3

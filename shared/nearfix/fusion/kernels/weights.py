@@ -18,10 +18,10 @@ The case that every station is blocked has the weight 1, and a probability is a 
 import math
 
 from nearfix.fusion.kernels.cue_values import score, set_hypothesis_cues
-from nearfix.fusion.kernels.layout import RecordArray
 from nearfix.fusion.kernels.quadrature import update_by_walls
 from nearfix.fusion.kernels.records import AT_PLACE, FusionProblem, PackedHypothesis, PackedSite, QuadraturePoint
 from nearfix.numerics.jit import inner
+from nearfix.numerics.layout import RecordArray
 from nearfix.types import IntArray
 
 OUTSIDE_CAP = 15.0
