@@ -5,10 +5,10 @@ import pytest
 
 from nearfix import LinearArray
 from nearfix.estimation.paths.kernels.chirps import RINGS, correlate
-from nearfix.estimation.paths.kernels.fit import Fit, new_equations
-from nearfix.estimation.paths.kernels.general_search import scan
-from nearfix.estimation.paths.kernels.newton import covariances
-from nearfix.estimation.paths.kernels.signals import evaluate, linearise, listen
+from nearfix.estimation.paths.kernels.fit import PathFit, new_equations
+from nearfix.estimation.paths.kernels.general_grid import search_grid
+from nearfix.estimation.paths.kernels.newton import path_covariances
+from nearfix.estimation.paths.kernels.signals import evaluate, linearise, load_snapshot
 from nearfix.estimation.paths.line_codebook import build_line_codebook
 from nearfix.estimation.paths.preparation import prepare
 from nearfix.model.fisher import channel_jacobian, coordinate_bounds, gram
@@ -20,22 +20,22 @@ from tests.library.truth import energy, noise
 @kernel
 def linearised(radio, space, snapshot, fit, variance):
     count, paths = len(fit.gains), np.arange(len(fit.gains))
-    signal, equations = listen(radio, snapshot, np.ones(len(snapshot)), 1.0, count), new_equations(space, count)
+    signal, equations = load_snapshot(radio, snapshot, np.ones(len(snapshot)), 1.0, count), new_equations(space, count)
     left = evaluate(signal, fit, paths, count)
-    linearise(signal, fit, space.free, paths, equations)
-    return left, equations, covariances(signal, space, fit, count, variance)
+    linearise(signal, space, fit, paths, equations)
+    return left, equations, path_covariances(signal, space, fit, count, variance)
 
 
 @kernel
-def scanned(radio, book, snapshot, fit, every):
-    signal = listen(radio, snapshot, np.ones(len(snapshot)), 1.0, len(fit.gains))
+def scanned(radio, codebook, snapshot, fit, every):
+    signal = load_snapshot(radio, snapshot, np.ones(len(snapshot)), 1.0, len(fit.gains))
     evaluate(signal, fit, np.arange(0), len(fit.gains))
-    return scan(book, signal, 1.0, 0.0, every)[0]
+    return search_grid(codebook, signal, 1.0, 0.0, every)[0]
 
 
 @kernel
-def correlated(book, level, residual, power):
-    correlate(book, level, residual, power)
+def correlated(codebook, level, residual, power):
+    correlate(codebook, level, residual, power)
 
 
 @pytest.mark.parametrize(("name", "general"), [("line", False), *((name, True) for name in RADIOS)])
@@ -43,8 +43,8 @@ def test_residual_normal_equations_and_covariances(name, general):
     rng, radio = np.random.default_rng(1), RADIOS[name]
     points = np.array([coordinates_of(*random_source(radio, rng)) for _ in range(3)])
     gains, samples = noise(rng, 3), noise(rng, radio.sample_shape)
-    compiled, _, space = prepare(radio, np.ones(radio.array.antennas), general=general)
-    fit = Fit(gains, points, np.ones(3), np.zeros((3, 4)))
+    compiled, _, (space,) = prepare(radio, np.ones(radio.array.antennas), general=general)
+    fit = PathFit(gains, points, np.ones(3), np.zeros((3, 4)))
     left, (normal, gradient), spreads = linearised(compiled, space, samples.reshape(len(samples), -1), fit, 1e-6)
 
     residual = samples - radio.combine(np.tensordot(gains, radio.response(points), 1))
@@ -64,13 +64,15 @@ def test_residual_normal_equations_and_covariances(name, general):
 @pytest.mark.parametrize("name", RADIOS)
 def test_the_general_search_peaks_at_a_cell_that_explains_most_of_a_path(name):
     rng, radio = np.random.default_rng(3), RADIOS[name]
-    compiled, book, _ = prepare(radio, np.ones(radio.array.antennas), general=True)
-    none, shares = Fit(np.zeros(0, complex), np.zeros((0, 4)), np.ones(0), np.zeros((0, 4))), []
+    compiled, codebook, _ = prepare(radio, np.ones(radio.array.antennas), general=True)
+    none, shares = PathFit(np.zeros(0, complex), np.zeros((0, 4)), np.ones(0), np.zeros((0, 4))), []
     for _ in range(20):
         samples = radio.combine(field(radio, *random_source(radio, rng)))
-        peak = scanned(compiled, book, samples.reshape(len(samples), -1), none, True)
-        u, v, side, curving = book.directions[peak.sector, peak.cell]
-        atom = radio.combine(radio.response((u, book.rings[peak.ring] * curving, v, book.delays[peak.delay]), side < 0))
+        peak = scanned(compiled, codebook, samples.reshape(len(samples), -1), none, True)
+        u, v, side, range_factor = codebook.directions[peak.sector, peak.cell]
+        atom = radio.combine(
+            radio.response((u, codebook.rings[peak.ring] * range_factor, v, codebook.delays[peak.delay]), side < 0)
+        )
         exact = abs(np.vdot(atom, samples)) ** 2 / energy(atom.ravel())
         shares.append(np.array([peak.energy, exact]) / energy(samples.ravel()))
     assert 0.4 < np.min(shares) < np.max(shares) < 1.1
@@ -80,16 +82,16 @@ def test_the_general_search_peaks_at_a_cell_that_explains_most_of_a_path(name):
 @pytest.mark.parametrize("antennas", [16, 40, 100, 256])
 def test_the_fft_search_gives_every_codewords_inner_product(antennas):
     array, residual = LinearArray(antennas, 0.003), noise(np.random.default_rng(2), antennas)
-    book = build_line_codebook(array, np.ones(antennas))
-    for index, level in enumerate(book.levels):
+    codebook = build_line_codebook(array, np.ones(antennas))
+    for index, level in enumerate(codebook.levels):
         count, frequencies = level["antennas"], level["frequencies"]
         power = np.empty(frequencies * RINGS, np.float32)
-        correlated(book, index, np.array([residual.real, residual.imag]), power)
-        part = slice(level["first"], level["first"] + count)
+        correlated(codebook, index, np.array([residual.real, residual.imag]), power)
+        part = slice(level["first_antenna"], level["first_antenna"] + count)
         tones = np.exp(2j * np.pi * np.outer(np.arange(frequencies) / frequencies, np.arange(count)))
         chirps = np.exp(
             -0.5j * array.wavenumber * np.outer(array.offsets[part] ** 2, level["ring_step"] * np.arange(RINGS))
         )
         expected = np.abs(tones.conj() @ (chirps.conj() * residual[part, None])) ** 2
-        found = power.reshape(frequencies, -1)[book.rows[level["row_index"] :][:frequencies]]
+        found = power.reshape(frequencies, -1)[codebook.power_rows[level["first_frequency"] :][:frequencies]]
         np.testing.assert_allclose(found, expected, atol=1e-4 * expected.max())

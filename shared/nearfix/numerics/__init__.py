@@ -1,1 +1,1 @@
-"""Compiling, SIMD, the FFT and a small solver. Nothing here knows of radio."""
+"""Compiling, SIMD, the FFT, records' layouts and a small solver. Nothing here knows of radio."""

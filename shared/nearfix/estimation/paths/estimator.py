@@ -1,7 +1,8 @@
-"""VNNCE on its tuned path: the default channel estimator, for every radio."""
+"""The default channel estimator: the paper's VNNCE, extended to every radio. `kernels` has the mathematics."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from functools import partial
 from itertools import chain
 from numbers import Integral
@@ -11,19 +12,19 @@ from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
 from nearfix.estimation.paths.kernels import entry
-from nearfix.estimation.paths.kernels.fit import Fit
+from nearfix.estimation.paths.kernels.fit import GAIN_UNKNOWNS, PathFit
 from nearfix.estimation.paths.preparation import prepare
 from nearfix.estimation.paths.priors import match_prior
 from nearfix.estimation.results import ChannelEstimate, Place, Prior, UnusableSamplesError, as_snapshot, superpose
 from nearfix.measurement import MEASUREMENT, Measurements, observed_mask, to_paths
 from nearfix.model.arrays import MIN_ANTENNAS, Array
-from nearfix.model.coordinates import INVERSE_RANGE
+from nearfix.model.coordinates import COORDINATES, INVERSE_RANGE
 from nearfix.model.radio import Radio
 from nearfix.support.workers import usable_cores
 from nearfix.types import ComplexArray
 
 MAX_PATHS = 32
-"""The most paths that are looked for unasked."""
+"""The most paths that are looked for when their number is not given."""
 CHUNK = 64
 """Snapshots of a batch that a thread takes at a time: enough that threads seldom wait for the interpreter."""
 _UNUSABLE = f"The samples hold NaN, infinity or a value above {entry.LARGEST:g}."
@@ -55,19 +56,25 @@ class ChannelEstimator:
             raise InputError(f"antenna_weights must be {array.antennas} finite numbers, none of them negative.")
         if (live := int(np.count_nonzero(weights))) < MIN_ANTENNAS:
             raise InputError(f"Only {live} antennas work, but an array needs at least {MIN_ANTENNAS}.")
-        self.array, self.antenna_weights = array, weights
-        powers = weights**2 if radio.combiner is None else np.abs(radio.combiner) ** 2 @ weights**2
-        if not powers.any():
+        self.array = array
+        self.antenna_weights = weights
+        row_powers = weights**2 if radio.combiner is None else np.abs(radio.combiner) ** 2 @ weights**2
+        if not row_powers.any():
             raise InputError("The combiner hears none of the antennas that work.")
-        self._unit, self._usable = math.sqrt(powers.mean()), (powers > 0).astype(np.float64)
-        self._prepared = prepare(radio, weights / self._unit)
-        self._most_paths = max(int(self._usable.sum()) * len(radio.offsets) // (2 + len(self._prepared.space.free)), 1)
-        self._grid = (-1, radio.sample_shape[0], len(radio.offsets))
-        self._channel_grid = (1, array.antennas, len(radio.offsets))
+        self._usable_rows = (row_powers > 0).astype(np.float64)
+        self._radio_gain = math.sqrt(row_powers.mean())  # the kernels see a radio of unit gain
+        self._kernel_radio, self._codebook, self._spaces = prepare(radio, weights / self._radio_gain)
+        space = self._spaces[0]
+        subcarrier_count = len(radio.offsets)
+        usable_samples = int(self._usable_rows.sum()) * subcarrier_count
+        self._most_paths = max(usable_samples // (GAIN_UNKNOWNS + int(space.free_count)), 1)
+        self._snapshots_shape = (-1, radio.sample_shape[0], subcarrier_count)
+        self._channels_shape = (-1, array.antennas, subcarrier_count)
         blank = np.zeros(1, MEASUREMENT)
-        blank["observed"], blank["period"] = observed_mask(radio.observes), radio.periods
-        blank["covariance"][0, INVERSE_RANGE, INVERSE_RANGE] = self._prepared.space.spans[INVERSE_RANGE] ** 2
-        self._blank, self._limit = bytearray(blank.tobytes()), min(MAX_PATHS, self._most_paths)
+        blank["observed"] = observed_mask(radio.observes)
+        blank["period"] = radio.periods
+        blank["covariance"][0, INVERSE_RANGE, INVERSE_RANGE] = space.spans[INVERSE_RANGE] ** 2
+        self._blank_record = bytearray(blank.tobytes())
 
     def estimate(
         self, samples: ArrayLike, *, paths: int | None = None, noise_variance: float | None = None
@@ -76,9 +83,7 @@ class ChannelEstimator:
 
         The path count and the noise variance per sample are found from the data unless given.
         """
-        snapshot, channel = as_snapshot(samples, self.radio.sample_shape), np.empty(self._channel_grid, np.complex128)
-        ((records, noise),) = self._measure(snapshot, paths, noise_variance, channel)
-        return ChannelEstimate(channel.reshape(self.radio.channel_shape), to_paths(records), noise)
+        return self._estimate_each(as_snapshot(samples, self.radio.sample_shape)[None], paths, noise_variance)[0]
 
     def estimate_batch(
         self,
@@ -91,10 +96,11 @@ class ChannelEstimator:
         """Estimate each snapshot along the first axis of `samples`, on `workers` threads (default: every core)."""
         if workers is not None and workers < 1:
             raise InputError(f"workers is {workers!r}, but it must be at least 1.")
-        snapshots, workers = as_snapshot(samples, self.radio.sample_shape, batch=True), workers or usable_cores()
-        size = min(CHUNK, -(-len(snapshots) // workers)) or 1
+        snapshots = as_snapshot(samples, self.radio.sample_shape, batch=True)
+        workers = workers or usable_cores()
+        size = min(CHUNK, math.ceil(len(snapshots) / workers)) or 1
         chunks = [snapshots[first : first + size] for first in range(0, len(snapshots), size)]
-        solve = partial(self._estimate_rows, paths=paths, noise_variance=noise_variance)
+        solve = partial(self._estimate_each, paths=paths, noise_variance=noise_variance)
         if workers == 1:
             return list(chain.from_iterable(map(solve, chunks)))
         with ThreadPoolExecutor(workers) as pool:
@@ -108,26 +114,45 @@ class ChannelEstimator:
         """
         if isinstance(prior, Place):
             return None
-        radio, _, space = self._prepared
-        snapshot = as_snapshot(samples, self.radio.sample_shape).reshape(self._grid[1:])
-        if (match := match_prior(self.radio, space, estimate.paths, prior)) is None:
+        snapshot = as_snapshot(samples, self.radio.sample_shape).reshape(self._snapshots_shape[1:])
+        match = match_prior(self.radio, self._spaces[0], estimate.paths, prior)
+        if match is None:
             return None
-        paths, space = match[0], space._replace(prior=match[1])
-        coordinates = np.array([path.coordinates for path in paths], dtype=np.float64)
-        gains, sides = np.array([complex(path.gain) for path in paths]), np.array([1.0 - 2 * p.behind for p in paths])
-        records, channel = self._records(len(paths)), np.empty((self.array.antennas, self._grid[2]), np.complex128)
-        fit, known = Fit(gains, coordinates, sides, np.zeros_like(coordinates)), float(estimate.noise_variance)
-        variance = entry.refine(radio, space, self._usable, snapshot, fit, known, self._unit, records, channel)
-        if variance < 0:
+        paths, prior_mean, prior_precision = match
+        spaces = copy(self._spaces)  # other threads use the original
+        spaces[0].prior_size = size = len(prior_mean)
+        spaces[0].prior_mean[:size] = prior_mean
+        spaces[0].prior_weight[:size, :size] = prior_precision
+        fit = PathFit(
+            gains=np.array([path.gain for path in paths], dtype=np.complex128),
+            coordinates=np.array([path.coordinates for path in paths], dtype=np.float64),
+            sides=np.array([-1.0 if path.behind else 1.0 for path in paths]),
+            mean_slopes=np.zeros((len(paths), COORDINATES)),
+        )
+        records = self._blank_records(len(paths))
+        channel = np.empty(self._channels_shape[1:], np.complex128)
+        noise_variance = entry.refine(
+            self._kernel_radio,
+            spaces,
+            self._usable_rows,
+            self._radio_gain,
+            snapshot,
+            fit,
+            float(estimate.noise_variance),
+            records,
+            channel,
+        )
+        if noise_variance == entry.UNUSABLE:
             raise UnusableSamplesError(_UNUSABLE)
-        return ChannelEstimate(channel.reshape(self.radio.channel_shape), to_paths(records), variance)
+        return ChannelEstimate(channel.reshape(self.radio.channel_shape), to_paths(records), noise_variance)
 
     def channel(self, estimate: ChannelEstimate) -> ComplexArray:
         """The sum of an estimate's paths at each antenna, times its weight, shape (antennas[, subcarriers])."""
         return np.asarray((self.antenna_weights * superpose(self.radio, estimate.paths).T).T)
 
-    def _records(self, *shape: int) -> Measurements:
-        return np.ndarray(shape, MEASUREMENT, self._blank * math.prod(shape))
+    def _blank_records(self, *shape: int) -> Measurements:
+        """Records with what all of this radio's paths share. Repeating bytes is quicker than NumPy's own filling."""
+        return np.ndarray(shape, MEASUREMENT, self._blank_record * math.prod(shape))
 
     def _measure(
         self, snapshots: ComplexArray, paths: int | None, noise_variance: float | None, channels: ComplexArray
@@ -137,25 +162,35 @@ class ChannelEstimator:
             raise InputError(f"paths is {paths!r}, but this array can fit from 1 to {self._most_paths} paths.")
         if noise_variance is not None and not 0 < noise_variance < math.inf:
             raise InputError(f"noise_variance is {noise_variance!r}, but it must be positive and finite.")
-        snapshots = np.ascontiguousarray(snapshots, np.complex128).reshape(self._grid)
-        forced, known = paths is not None, float(noise_variance or 0.0)
-        records, totals = self._records(len(snapshots), int(paths or self._limit)), np.empty((len(snapshots), 2))
-        usable, unit = self._usable, self._unit
-        entry.estimate(*self._prepared, usable, snapshots, forced, known, unit, records, channels, totals)
+        snapshots = snapshots.reshape(self._snapshots_shape)
+        capacity = min(MAX_PATHS, self._most_paths) if paths is None else int(paths)
+        records = self._blank_records(len(snapshots), capacity)
+        summaries = np.empty((len(snapshots), 2))
+        entry.estimate(
+            self._kernel_radio,
+            self._codebook,
+            self._spaces,
+            self._usable_rows,
+            self._radio_gain,
+            snapshots,
+            paths is not None,
+            float(noise_variance or 0.0),
+            records,
+            channels,
+            summaries,
+        )
         found = []
-        for n, (count, variance) in enumerate(totals.tolist()):
+        for n, (count, variance) in enumerate(summaries.tolist()):
             if count == entry.UNUSABLE:
                 raise UnusableSamplesError(_UNUSABLE)
             found.append((records[n, : int(count)], variance))
         return found
 
-    def _estimate_rows(
+    def _estimate_each(
         self, snapshots: ComplexArray, paths: int | None, noise_variance: float | None
     ) -> list[ChannelEstimate]:
         channels = np.empty((len(snapshots), *self.radio.channel_shape), np.complex128)
-        found = self._measure(
-            snapshots, paths, noise_variance, channels.reshape(-1, self.array.antennas, self._grid[2])
-        )
+        found = self._measure(snapshots, paths, noise_variance, channels.reshape(self._channels_shape))
         return [ChannelEstimate(channels[n], to_paths(records), noise) for n, (records, noise) in enumerate(found)]
 
 
@@ -163,4 +198,4 @@ def measure(
     estimator: ChannelEstimator, snapshots: ComplexArray, paths: int | None, noise_variance: float | None
 ) -> list[tuple[Measurements, float]]:
     """Each checked snapshot's paths as records, and its noise variance: `estimate_batch` without the channels."""
-    return estimator._measure(snapshots, paths, noise_variance, _NO_CHANNELS)
+    return estimator._measure(np.ascontiguousarray(snapshots, np.complex128), paths, noise_variance, _NO_CHANNELS)

@@ -9,6 +9,9 @@ from nearfix.types import ComplexArray, FloatArray
 _ENTRIES = 2**16
 """Responses times antennas that are held at a time."""
 _MODES = 16
+"""A wide band is first reduced to this many of its singular vectors, which hold the paths that a picture shows."""
+_MIN_ENERGY_SHARE = 1e-3
+"""A response that the combiner nearly cancels is taken to keep this share of a typical one's energy."""
 
 
 def beam_powers(
@@ -26,17 +29,20 @@ def beam_powers(
     powers = []
     for part in np.array_split(grid.reshape(3, -1), 1 + grid[0].size * radio.array.antennas // _ENTRIES, axis=1):
         phases = (radio.array.wavenumber * radio.array.excess(*part)).astype(np.float32)
-        matched, energies = np.cos(phases) + 1j * np.sin(phases), np.array(radio.array.antennas)
+        matched = np.cos(phases) + 1j * np.sin(phases)
+        energies = np.array(radio.array.antennas)
         if radio.combiner is not None:
             matched = matched @ radio.combiner.conj().T
-            energies = np.maximum(np.sum(np.abs(matched) ** 2, axis=1), 1e-3 * np.sum(np.abs(radio.combiner) ** 2))
+            least_energy = _MIN_ENERGY_SHARE * np.sum(np.abs(radio.combiner) ** 2)
+            energies = np.maximum(np.sum(np.abs(matched) ** 2, axis=1), least_energy)
         powers.append(np.sum(np.abs(matched @ columns) ** 2, axis=1) / energies**2)
     return np.asarray(np.concatenate(powers).reshape(grid.shape[1:]) / len(radio.offsets))
 
 
 def delay_profile(radio: Radio, samples: ComplexArray, delays: ArrayLike) -> FloatArray:
     """The rows' mean of |Σ y_k·exp(j·2π·f_k·τ) / K|² at each delay τ in seconds, shape (delays,)."""
-    rows, flat = samples.reshape(len(samples), -1), np.ravel(delays)
+    rows = samples.reshape(len(samples), -1)
+    flat = np.ravel(delays)
     parts = np.array_split(flat, 1 + flat.size * rows.shape[1] // _ENTRIES)
     sums = (rows @ np.exp(2j * np.pi * np.outer(radio.offsets, part)) for part in parts)
     return np.asarray(np.concatenate([np.mean(np.abs(part) ** 2, axis=0) for part in sums]) / rows.shape[1] ** 2)

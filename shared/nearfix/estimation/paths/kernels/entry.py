@@ -1,119 +1,161 @@
-"""What Python calls: the kernels behind `ChannelEstimator`, on snapshots of shape (rows, subcarriers) and any scale."""
+"""The two kernels that `ChannelEstimator` calls, on snapshots of shape (rows, subcarriers) and of any scale.
+
+`estimate` minimises E = ‖y − W·Σ g_l·a(p_l)‖² from nothing, as the paper's Algorithm 2 does. `refine` minimises it
+again with a prior on the direct path. That is the paper's channel refinement, but the paper fixes the direct path, and
+here the prior counts by its covariance.
+
+Both divide the snapshot by its largest real or imaginary part first, so that no result depends on its scale. A row is
+an antenna, or an output of the combiner.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.estimation.paths.kernels.fit import Fit, Space, new_fit, power
-from nearfix.estimation.paths.kernels.newton import TOLERANCE, covariances, descend
-from nearfix.estimation.paths.kernels.pursuit import Codebook, noise_level, pursue
-from nearfix.estimation.paths.kernels.signals import KernelRadio, evaluate, listen, write_channel
+from nearfix.estimation.paths.kernels.detection import Noise, estimate_noise_variance
+from nearfix.estimation.paths.kernels.fit import GAIN_UNKNOWNS, TINY, ParameterSpace, PathFit, new_fit, path_power
+from nearfix.estimation.paths.kernels.newton import TOLERANCE, path_covariances, refine_paths
+from nearfix.estimation.paths.kernels.pursuit import KernelCodebook, pursue
+from nearfix.estimation.paths.kernels.signals import KernelRadio, evaluate, load_snapshot, write_channel
 from nearfix.model.coordinates import COORDINATES
 from nearfix.numerics.jit import inner, kernel
+from nearfix.numerics.layout import RecordArray
 from nearfix.types import ComplexArray, FloatArray
 
 LARGEST = 1e150
-"""The square of anything larger would overflow."""
+"""The largest sample that is accepted. The energy of larger ones could overflow."""
 UNUSABLE = -1
-"""The path count of a snapshot that is not finite, or too large."""
+"""Stands for the result of a snapshot that is not finite, or too large."""
+_WITHOUT_SIGN = 0x7FFFFFFFFFFFFFFF
 
 
 @inner
-def _inspect(snapshot: ComplexArray, usable: FloatArray) -> tuple[FloatArray, float, int]:
-    """Which of the `usable` rows count, the samples' scale (−1: unusable), and how many samples count.
+def _inspect(snapshot: ComplexArray, usable_rows: FloatArray) -> tuple[FloatArray, float, int]:
+    """Which rows are live (1 or 0), the snapshot's scale or UNUSABLE, and the number of live samples.
 
-    A row that is exactly zero is dead, unless most are.
+    A usable row that is exactly zero is taken for dead, unless at least half are: then the zeros are the signal.
     """
-    alive, parts = np.zeros(len(snapshot)), snapshot.view(np.int64)
-    largest, working, heard = 0, 0, 0
-    for m in range(len(snapshot)):
-        if usable[m]:
-            size = 0
-            for k in range(parts.shape[1]):  # without its sign, a float orders as its bits do, and NaN comes last
-                size = max(size, parts[m, k] & 0x7FFFFFFFFFFFFFFF)
-            alive[m], largest, working, heard = size > 0, max(largest, size), working + 1, heard + (size > 0)
-    scale = np.int64(largest).view(np.float64)
-    if 2 * heard <= working:
-        heard = working
-        for m in range(len(snapshot)):
-            alive[m] = usable[m]
-    return alive, max(scale, 1e-300) if scale < LARGEST else -1.0, heard * snapshot.shape[1]
+    rows, subcarriers = snapshot.shape
+    bits = snapshot.view(np.int64)  # without its sign, a float orders as its bits do, and NaN comes last
+    live_rows = np.zeros(rows)
+    largest = usable_count = live_count = 0
+    for row in range(rows):
+        if usable_rows[row]:
+            usable_count += 1
+            largest_in_row = 0
+            for k in range(2 * subcarriers):
+                largest_in_row = max(largest_in_row, bits[row, k] & _WITHOUT_SIGN)
+            if largest_in_row > 0:
+                live_rows[row] = 1.0
+                live_count += 1
+            largest = max(largest, largest_in_row)
+    if 2 * live_count <= usable_count:
+        live_count = usable_count
+        for row in range(rows):
+            live_rows[row] = usable_rows[row]
+    magnitude = np.int64(largest).view(np.float64)
+    scale = max(magnitude, TINY) if magnitude < LARGEST else float(UNUSABLE)
+    return live_rows, scale, live_count * subcarriers
 
 
 @inner
-def _record(records: NDArray[np.void], space: Space, fit: Fit, spread: FloatArray, scale: float) -> None:
-    """Write the paths into blank measurement records, strongest first."""
-    for i in range(len(spread)):
-        rank, strength = 0, power(fit, i)
-        for j in range(len(spread)):
-            other = power(fit, j)
-            rank += j != i and (other > strength or (other == strength and j < i))
-        record = records[min(rank, len(spread) - 1)]
-        record["gain"], record["behind"] = scale * fit.gains[i], fit.sides[i] < 0
+def _write_records(
+    records: NDArray[np.void], space: ParameterSpace, fit: PathFit, covariances: FloatArray, gain_scale: float
+) -> None:
+    """Write the paths into blank `measurement.MEASUREMENT` records, strongest first."""
+    count = len(covariances)
+    for path in range(count):
+        power = path_power(fit, path)
+        rank = 0
+        for other in range(count):
+            other_power = path_power(fit, other)
+            if other != path and (other_power > power or (other_power == power and other < path)):
+                rank += 1
+        record = records[rank]
+        record["gain"] = gain_scale * fit.gains[path]
+        record["behind"] = fit.sides[path] < 0
         for c in range(COORDINATES):
-            record["mean"][c] = fit.coordinates[i, c]
-        for a in range(len(space.free)):
-            for b in range(len(space.free)):
-                record["covariance"][space.free[a], space.free[b]] = spread[i, 2 + a, 2 + b]
+            record["mean"][c] = fit.coordinates[path, c]
+        for a in range(space.free_count):
+            for b in range(space.free_count):
+                entry = covariances[path, GAIN_UNKNOWNS + a, GAIN_UNKNOWNS + b]
+                record["covariance"][space.free[a], space.free[b]] = entry
 
 
 @kernel
 def estimate(
     radio: KernelRadio,
-    book: Codebook,
-    space: Space,
-    usable: FloatArray,
+    codebook: KernelCodebook,
+    spaces: RecordArray[ParameterSpace],
+    usable_rows: FloatArray,
+    radio_gain: float,
     snapshots: ComplexArray,
-    forced: bool,
-    known: float,
-    unit: float,
+    fixed_path_count: bool,
+    given_noise_variance: float,
     records: NDArray[np.void],
     channels: ComplexArray,
-    totals: FloatArray,
+    summaries: FloatArray,
 ) -> None:
-    """Run `pursue` on each snapshot, into its row of `records` and its channel, if there is room for channels.
+    """Find the paths of each of N snapshots, shape (N, rows, subcarriers).
 
-    The radio's gain is `unit` times what `radio` says. Each row of `totals` gets the path count and the noise variance.
+    `spaces` holds the one parameter space, and `usable_rows` is 1 or 0 for each row. The antennas' true amplitudes are
+    `radio_gain` times the radio's weights. `given_noise_variance` is zero if it is to be estimated. The results go to:
+
+    - `records`, shape (N, L): the paths. At most L are found, and with `fixed_path_count` L are.
+    - `channels`, shape (N, antennas, subcarriers), unless it is empty.
+    - `summaries`, shape (N, 2): the number of paths or UNUSABLE, and the noise variance.
     """
+    space = spaces[0]
+    capacity = records.shape[1]
     for n in range(len(snapshots)):
-        alive, scale, live = _inspect(snapshots[n], usable)
-        totals[n, 0] = UNUSABLE
-        if scale > 0:
-            signal, fit = listen(radio, snapshots[n], alive, scale, records.shape[1]), new_fit(records.shape[1])
-            spread, variance = pursue(book, signal, space, fit, live, forced, known / scale / scale)
-            totals[n, 0], totals[n, 1] = len(spread), variance * scale * scale
-            _record(records[n], space, fit, spread, scale / unit)
-            if len(channels):
-                write_channel(signal, fit, len(spread), scale, channels[n])
+        live_rows, scale, live_samples = _inspect(snapshots[n], usable_rows)
+        if scale == UNUSABLE:
+            summaries[n, 0] = UNUSABLE
+            continue
+        signal = load_snapshot(radio, snapshots[n], live_rows, scale, capacity)
+        fit = new_fit(capacity)
+        noise = Noise(given_noise_variance / scale / scale, live_samples)
+        covariances, noise_variance = pursue(codebook, signal, space, fit, noise, fixed_path_count)
+        summaries[n, 0] = len(covariances)
+        summaries[n, 1] = noise_variance * scale * scale
+        _write_records(records[n], space, fit, covariances, scale / radio_gain)
+        if len(channels) > 0:
+            write_channel(signal, fit, len(covariances), scale, channels[n])
 
 
 @kernel
 def refine(
     radio: KernelRadio,
-    space: Space,
-    usable: FloatArray,
+    spaces: RecordArray[ParameterSpace],
+    usable_rows: FloatArray,
+    radio_gain: float,
     snapshot: ComplexArray,
-    fit: Fit,
-    known: float,
-    unit: float,
+    fit: PathFit,
+    given_noise_variance: float,
     records: NDArray[np.void],
     channel: ComplexArray,
 ) -> float:
-    """Refit the paths of `fit`, with the space's prior on the first, whose weight comes as its inverse covariance.
+    """Refit all paths of `fit` to one snapshot, with the space's prior on the first. The arguments are as above.
 
-    The rest is as for `estimate`. Returns the noise variance, or −1 for an unusable snapshot.
+    The prior comes with its inverse covariance C⁻¹, which is replaced here by Λ = C⁻¹·σ²/2, in the units of E.
+    Returns the noise variance, or UNUSABLE.
     """
-    count, (alive, scale, live) = len(fit.gains), _inspect(snapshot, usable)
-    if scale < 0:
-        return -1.0
-    signal, paths = listen(radio, snapshot, alive, scale, count), np.arange(count)
-    for i in range(count):
-        fit.gains[i] *= unit / scale
+    live_rows, scale, live_samples = _inspect(snapshot, usable_rows)
+    if scale == UNUSABLE:
+        return float(UNUSABLE)
+    space = spaces[0]
+    count = len(fit.gains)
+    paths = np.arange(count)
+    signal = load_snapshot(radio, snapshot, live_rows, scale, count)
+    for path in range(count):
+        fit.gains[path] *= radio_gain / scale
     energy = evaluate(signal, fit, paths, count)
-    variance = noise_level(space, energy, live, count, known / scale / scale, 1.0)
-    for a in range(len(space.prior)):
-        for b in range(len(space.prior)):
-            space.prior[a, 1 + b] *= variance / 2
-    descend(signal, space, fit, paths, count, energy, TOLERANCE, 0.0)
-    _record(records, space, fit, covariances(signal, space, fit, count, variance), scale / unit)
+    noise = Noise(given_noise_variance / scale / scale, live_samples)
+    noise_variance = estimate_noise_variance(space, noise, energy, count, 1.0)  # a scaled snapshot has at least this
+    for a in range(space.prior_size):
+        for b in range(space.prior_size):
+            space.prior_weight[a, b] *= noise_variance / 2
+    refine_paths(signal, space, fit, paths, count, energy, TOLERANCE, 0.0)
+    covariances = path_covariances(signal, space, fit, count, noise_variance)
+    _write_records(records, space, fit, covariances, scale / radio_gain)
     write_channel(signal, fit, count, scale, channel)
-    return variance * scale * scale
+    return noise_variance * scale * scale

@@ -1,84 +1,134 @@
-"""The search of a uniform line on one subcarrier: a codebook peak, then Newton steps on that path alone."""
+"""The strongest path in the residual e of a uniform line on one subcarrier: the (u, q) that maximises
+
+    G(u, q) = |a(u, q)ᴴe|² / ‖a(u, q)‖²,
+
+which is the energy that the path explains (the paper's equations 20 and 21). As in steps 3 to 5 of Algorithm 2, the
+best codeword gives a start, least squares its gain, and Newton steps refine that path alone.
+
+Beyond the paper, the codebook has levels (`line_codebook`). A source that is too near for the chirp model on the whole
+array is found on a central subarray, and the fit then widens to the whole array.
+"""
 
 import numpy as np
 
-from nearfix.estimation.paths.kernels.chirps import RINGS, LineCodebook, correlate, is_white, strongest
-from nearfix.estimation.paths.kernels.fit import Fit, Space, copy_path, new_fit
-from nearfix.estimation.paths.kernels.line import LineRadio, LineSignal, matched_gain, new_signal, steer
-from nearfix.estimation.paths.kernels.newton import ALONE_SLACK, TOLERANCE, descend
+from nearfix.estimation.paths.kernels.chirps import RINGS, LineCodebook, correlate, is_white, strongest_codeword
+from nearfix.estimation.paths.kernels.fit import ParameterSpace, PathFit, copy_path, new_fit
+from nearfix.estimation.paths.kernels.line import LineRadio, LineSignal, least_squares_gain, new_signal
+from nearfix.estimation.paths.kernels.newton import SINGLE_PATH_TOLERANCE, TOLERANCE, refine_paths
 from nearfix.estimation.paths.kernels.signals import evaluate
 from nearfix.model.coordinates import COSINE, INVERSE_RANGE
-from nearfix.numerics.fft import aligned
-from nearfix.numerics.jit import inner, intp
+from nearfix.numerics.jit import inlined, intp
+from nearfix.numerics.vectors import aligned
 
-GRID_LOSS = 0.72
-"""The share of a path's energy that its nearest codeword is trusted to catch."""
-PLAIN_SHARE = 0.2
-"""A peak that holds this share of the residual is a path, and not the smear of a nearer one."""
-CLOSE_SHARE = 0.5
-"""A source within an aperture must leave less than this share of what the best distant one leaves."""
+GRID_EFFICIENCY = 0.72
+"""The share of a path's energy that its nearest codeword can be relied on to explain."""
+LEVEL_MARGIN = 1.15
+"""A level's peak is refined only if, scaled to the whole array, it exceeds the best path so far by this factor."""
+MAX_CUBIC_PHASE = 2.0
+"""Radians at the ends of an array. The chirp model holds while the cubic term that it leaves out is below this."""
+DISTINCT_SHARE = 0.2
+"""A path that explains this share of the residual is no fragment of a nearer, defocused one."""
+DOMINANT_SHARE = 0.75
+"""After a path that explains this share of the residual, the levels nearer than 1.2 apertures are not tried."""
+START_MARGIN = 1.5
+"""A start's range is at least this many times the least that the fit allows, which leaves the steps room."""
+CLOSE_START = 1.2
+"""A start from a level nearer than 1.2 apertures has at least this many spans of q, so that it may stay so near."""
+CLOSE_RESIDUAL_SHARE = 0.5
+"""A path from such a level must leave less than this share of what the best path so far leaves."""
 
 
-@inner
-def _grow(signal: LineSignal, space: Space, trial: Fit, antennas: int, slack: float) -> float:
-    """Fit the one path of `trial` to the residual, from a central subarray outwards. Returns the energy left."""
-    (offsets, weights, wavenumber), only, zero = signal.radio, np.zeros(1, np.int64), intp(0)
+@inlined
+def _fit_outwards(signal: LineSignal, space: ParameterSpace, trial: PathFit, antennas: int, min_fall: float) -> float:
+    """Fit the one path of `trial` to the residual, and return the energy that it leaves.
+
+    The fit starts on so many central antennas, and takes in half as many again until it has them all.
+    """
+    offsets, weights, wavenumber = signal.radio
+    only_path = np.arange(intp(1))
+    used = antennas
     while True:
-        first = max(len(offsets) - antennas, 0) // 2
+        first = max(len(offsets) - used, 0) // 2
         last = len(offsets) - first
-        samples = np.empty((2, last - first)) if first else signal.residual
-        for part in range(2 if first else 0):
-            source, target = signal.residual[part, first:last], samples[part]
-            for m in range(len(target)):
-                target[m] = source[m]
-        alone = new_signal(LineRadio(offsets[first:last], weights[first:last], wavenumber), samples, intp(1))
-        steer(alone, trial, zero)
-        trial.gains[0] = matched_gain(alone, zero)
-        energy = evaluate(alone, trial, only[:0], intp(1))
-        energy = descend(alone, space, trial, only, intp(1), energy, TOLERANCE, slack)
+        samples = signal.residual
+        if first > 0:
+            samples = np.empty((2, last - first))
+            for part in range(2):
+                for m in range(last - first):
+                    samples[part, m] = signal.residual[part, np.uint64(first + m)]
+        subarray = new_signal(LineRadio(offsets[first:last], weights[first:last], wavenumber), samples, intp(1))
+        evaluate(subarray, trial, only_path, intp(0))  # computes the response
+        trial.gains[0] = least_squares_gain(subarray, intp(0))
+        energy = evaluate(subarray, trial, only_path[:0], intp(1))
+        energy = refine_paths(subarray, space, trial, only_path, intp(1), energy, TOLERANCE, min_fall)
         if first == 0:
             return energy
-        antennas = 3 * antennas // 2
+        used = 3 * used // 2
 
 
 def detect(
-    book: LineCodebook, signal: LineSignal, space: Space, fit: Fit, count: int, energy: float, needed: float
+    codebook: LineCodebook,
+    signal: LineSignal,
+    space: ParameterSpace,
+    fit: PathFit,
+    count: int,
+    energy: float,
+    min_energy: float,
 ) -> tuple[float, bool]:
+    """See `pursuit.detect`. The levels are tried from the whole array inwards, until one gives a convincing path."""
     offsets, weights, wavenumber = signal.radio
-    total, period = len(offsets), space.periods[COSINE]
-    matched, power = np.empty((2, total)), aligned(RINGS * book.levels[0]["frequencies"])
-    for m in range(total):
-        matched[0, m], matched[1, m] = signal.residual[0, m] * weights[m], signal.residual[1, m] * weights[m]
-    lobes = 2 * int(1 / period + 0.499) + 1
-    trial, explained, white = new_fit(intp(1)), 0.0, True
-    for level in range(book.usual if count else len(book.levels)):
-        correlate(book, level, matched, power)
-        white = white if level else is_white(book, power, energy)
-        peak, cycles, chirp = strongest(book, level, power)
-        antennas = book.levels[level]["antennas"]
-        if peak < GRID_LOSS * needed or peak * total / antennas < 1.15 * explained:
+    weighted = np.empty((2, len(offsets)))
+    for m in range(len(offsets)):
+        weighted[0, m] = signal.residual[0, m] * weights[m]
+        weighted[1, m] = signal.residual[1, m] * weights[m]
+    power = aligned(RINGS * codebook.levels[0]["frequencies"])
+    period = space.periods[COSINE]
+    span = space.spans[INVERSE_RANGE]
+    lobes = 2 * int(1 / period + 0.499) + 1  # the main lobe, and the grating lobes that may be real directions
+    levels = len(codebook.levels) if count == 0 else codebook.regular_levels
+    trial = new_fit(intp(1))
+    explained = 0.0
+    white = True
+    for level in range(levels):
+        correlate(codebook, level, weighted, power)
+        if level == 0:
+            white = is_white(codebook, power, energy)
+        peak, cycles, curvature = strongest_codeword(codebook, level, power)
+        antennas = codebook.levels[level]["antennas"]
+        if peak < GRID_EFFICIENCY * min_energy or peak * len(offsets) / antennas < LEVEL_MARGIN * explained:
             continue
-        # Grating lobes share a chirp, and only the exact model can tell them apart.
-        close, span = level >= book.usual, space.spans[INVERSE_RANGE]
+
+        # Grating lobes share a codeword. Only the exact model can tell them apart, and only once it has converged.
+        min_fall = SINGLE_PATH_TOLERANCE * peak if lobes == 1 else 0.0
+        is_close = level >= codebook.regular_levels
+        min_q, max_q = 0.0, span / START_MARGIN
+        if is_close:
+            min_q, max_q = CLOSE_START * span, space.max_inverse_range / START_MARGIN
         for lobe in range(lobes):
-            u = (cycles + (lobe + 1) // 2 * (1 if lobe % 2 else -1)) * period
-            if lobe > 0 and abs(u) > 1:
+            order = (lobe + 1) // 2 if lobe % 2 == 1 else -(lobe // 2)  # 0, 1, −1, 2, −2, …
+            u = (cycles + order) * period
+            if order != 0 and abs(u) > 1:
                 continue
-            trial.coordinates[0, COSINE] = u = min(max(u, -1.0), 1.0)
-            q = min(chirp / (1 - u * u + 1e-12), (space.nearest if close else span) / 1.5)
-            trial.coordinates[0, INVERSE_RANGE] = max(q, close * 1.2 * span)
-            left = _grow(signal, space, trial, antennas, ALONE_SLACK * peak * (lobes == 1))
-            # A source on the array itself, or one that leaves much over, is only mimicking several distant ones.
-            aside = (1 - trial.coordinates[0, COSINE] ** 2) * (2 * space.nearest) ** 2 > trial.coordinates[
-                0, INVERSE_RANGE
-            ] ** 2
-            if energy - left > explained and (not close or (aside and left < CLOSE_SHARE * (energy - explained))):
-                explained = energy - left
+            u = min(max(u, -1.0), 1.0)
+            trial.coordinates[0, COSINE] = u
+            trial.coordinates[0, INVERSE_RANGE] = max(min(curvature / (1 - u * u + 1e-12), max_q), min_q)
+            remaining = _fit_outwards(signal, space, trial, antennas, min_fall)
+            is_better = energy - remaining > explained
+            if is_close:
+                # Several distant paths can mimic one very near source. It then lies on the line of the array, within
+                # half the least range (r·sin θ < r_min / 2), or it leaves much of the residual.
+                u, q = trial.coordinates[0, COSINE], trial.coordinates[0, INVERSE_RANGE]
+                is_off_axis = (1 - u * u) * (2 * space.max_inverse_range) ** 2 > q * q
+                is_better = is_better and is_off_axis and remaining < CLOSE_RESIDUAL_SHARE * (energy - explained)
+            if is_better:
+                explained = energy - remaining
                 copy_path(trial, intp(0), fit, count)
-        # The chirp model leaves out this cubic phase, in radians at the end of the array.
-        u, q = fit.coordinates[count, COSINE], fit.coordinates[count, INVERSE_RANGE]
-        cubic = wavenumber * offsets[-1] ** 3 * abs(u) * (1 - u * u) * q * q / 2
-        plain = explained > PLAIN_SHARE * energy and cubic < 2 and chirp < (RINGS - 2) * book.levels[0]["ring_step"]
-        if (level == 0 and plain) or (level + 1 >= book.usual and explained > 0.75 * energy):
+
+        if level == 0 and explained > DISTINCT_SHARE * energy:
+            u, q = fit.coordinates[count, COSINE], fit.coordinates[count, INVERSE_RANGE]
+            cubic_phase = wavenumber * offsets[-1] ** 3 * abs(u) * (1 - u * u) * q * q / 2
+            if cubic_phase < MAX_CUBIC_PHASE and curvature < (RINGS - 2) * codebook.levels[0]["ring_step"]:
+                break  # the whole array's codebook holds this path well inside its rings
+        if level + 1 >= codebook.regular_levels and explained > DOMINANT_SHARE * energy:
             break
     return explained, white

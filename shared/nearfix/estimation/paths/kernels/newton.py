@@ -1,10 +1,30 @@
-"""Damped Gauss-Newton steps on many paths at once, and the covariances at the optimum."""
+"""Refinement: minimise, over the gains and coordinates of given paths,
+
+    E + penalty = ‖y − W·Σ g_l·a(p_l)‖² + (p − p₀)ᵀ·Λ·(p − p₀).
+
+That sum is the cost. The penalty is that of a prior with mean p₀ on the first path's coordinates p, if there is one.
+With the residual e and the model's Jacobian J, a step δ solves the Levenberg-Marquardt equations
+
+    (H + μ·diag(H))·δ = Re(Jᴴe),    H = Re(JᴴJ),
+
+and the penalty adds its own terms to both sides. This takes the place of the paper's Algorithm 1, whose step (equation
+22) moves one path in (θ, r) by the exact Hessian. Here all paths move together, with their gains. Its three conditions
+remain: H is never indefinite, q is kept within limits, and a step that raises the cost is refused.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nearfix.estimation.paths.kernels.fit import Equations, Fit, Space, copy_path, new_equations, new_fit
+from nearfix.estimation.paths.kernels.fit import (
+    GAIN_UNKNOWNS,
+    NormalEquations,
+    ParameterSpace,
+    PathFit,
+    copy_path,
+    new_equations,
+    new_fit,
+)
 from nearfix.estimation.paths.kernels.signals import Signal, evaluate, linearise
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.numerics.cholesky import factor_sum, invert_blocks, solve
@@ -12,164 +32,253 @@ from nearfix.numerics.jit import inner
 from nearfix.types import FloatArray, IntArray
 
 TOLERANCE = 0.1
-"""A fit has converged when a step would remove less than this many times the residual's variance per sample."""
-ALONE_SLACK = 0.01
-"""A new path is first fitted alone, until a step gains less than this share of its energy, unless it has rivals."""
+"""A fit has converged when a step would lower E by less than this many noise variances. One unknown that is a standard
+deviation from its optimum costs half a noise variance."""
+SINGLE_PATH_TOLERANCE = 0.01
+"""A new path is first fitted alone, and only until a step lowers E by less than this share of the path's energy."""
 MAX_STEPS = 30
+ROUNDING_MARGIN = 1e-3
+"""A fall of E below this share of the rounding floor ends the steps, even without noise."""
+
+FIRST_DAMPING = 1e-6
+"""μ starts near zero, since the search leaves a path well within its main lobe."""
+MIN_DAMPING = 1e-9
+MAX_DAMPING = 1e3
+RETRY_DAMPING = 1e-4
+"""After a refused step μ grows tenfold, and to at least this."""
+GOOD_GAIN_RATIO = 0.5
+"""μ falls tenfold after a step that achieves this share of its predicted fall of the cost."""
+POOR_GAIN_RATIO = 0.2
+"""μ triples after a step that achieves less than this share."""
+
+PINNING_WEIGHT = 1e9
+"""Adding this multiple of its diagonal entry to H holds an unknown at a chosen step, while the others stay free."""
+PINNING_ROUNDS = 3
+"""How often a step is solved, at most, to find which inverse ranges must be held at a limit."""
+LIMIT_OVERSHOOT = 1e-6
+"""A step that passes a limit of q by less than this share of its span is cut short without solving again."""
+LIMIT_SNAP = 1e-7
+"""A q within this share of its span from a limit is set to the limit, so that the next step sees it there."""
+MAX_SINE = 0.9999
+"""The limit on √(u² + v²) for an array with depth. At 1 the derivatives by u and v are infinite."""
 
 
-class Step(NamedTuple):
-    """Room to solve (normal matrix + diag(diagonal))·change = pull, for the unknowns of the paths that move."""
+class StepWorkspace(NamedTuple):
+    """Room to solve (H + diag(diagonal))·step = right_side."""
 
     diagonal: FloatArray
-    pull: FloatArray
-    change: FloatArray
+    right_side: FloatArray
+    step: FloatArray
     lower: FloatArray
     """The Cholesky factor."""
 
 
 @inner
-def _penalty(space: Space, fit: Fit, equations: Equations, add: float) -> float:
-    """The prior's penalty. Its terms also join the equations `add` times."""
+def _prior_penalty(space: ParameterSpace, fit: PathFit) -> float:
+    """(p − p₀)ᵀ·Λ·(p − p₀) for the first path."""
     total = 0.0
-    for a in range(len(space.prior)):
-        pull = 0.0
-        for b in range(len(space.prior)):
-            pull += space.prior[a, 1 + b] * (fit.coordinates[0, space.free[b]] - space.prior[b, 0])
-            equations.normal[2 + a, 2 + b] += add * space.prior[a, 1 + b]
-        equations.gradient[2 + a] -= add * pull
-        total += pull * (fit.coordinates[0, space.free[a]] - space.prior[a, 0])
+    for a in range(space.prior_size):
+        offset_a = fit.coordinates[0, space.free[a]] - space.prior_mean[a]
+        for b in range(space.prior_size):
+            offset_b = fit.coordinates[0, space.free[b]] - space.prior_mean[b]
+            total += offset_a * space.prior_weight[a, b] * offset_b
     return total
 
 
 @inner
-def _plan(space: Space, equations: Equations, start: Fit, damping: float, room: Step) -> float:
-    """Find the damped step from `start` that keeps each 1/r within its limits. Returns the energy it should remove."""
-    (normal, gradient), (diagonal, pull, step, lower) = equations, room
-    width, span = 2 + len(space.free), space.spans[INVERSE_RANGE]
-    size, curved = len(step), len(start.gains) * (len(space.free) > 1 and space.free[1] == INVERSE_RANGE)
-    for i in range(size):
-        diagonal[i], pull[i] = damping * normal[i, i], gradient[i]
-    for n in range(curved):
-        i, q = width * n + 3, start.coordinates[n, INVERSE_RANGE]
-        if (q == 0 and pull[i] < 0) or (q == span and pull[i] > 0):
-            diagonal[i] = 1e9 * normal[i, i]
-    for _ in range(3):
-        for i in range(size):
-            step[i] = pull[i]
-        factor_sum(normal, diagonal, size, lower)
-        solve(lower, size, step)
-        inside = True
-        for n in range(curved):
-            i, q = width * n + 3, start.coordinates[n, INVERSE_RANGE]
-            allowed = min(max(step[i], -q), max((span if q <= span else space.nearest) - q, 0.0))
-            if abs(allowed - step[i]) > 1e-6 * span:  # hold it at the limit with a stiff spring, and solve again
-                diagonal[i] = 1e9 * normal[i, i]
-                pull[i], inside = diagonal[i] * allowed, False
-            step[i] = allowed
-        if inside:
-            break
-    removed = 0.0
-    for i in range(size):
-        coupled = 0.5 * normal[i, i] * step[i]
-        for k in range(i):
-            coupled += normal[i, k] * step[k]
-        removed += 2 * step[i] * (gradient[i] - coupled)
-    return removed
+def _add_prior(space: ParameterSpace, fit: PathFit, equations: NormalEquations) -> None:
+    """Add Λ to the matrix and −Λ·(p − p₀) to the gradient. The first path must be the first that moves."""
+    for a in range(space.prior_size):
+        for b in range(space.prior_size):
+            offset = fit.coordinates[0, space.free[b]] - space.prior_mean[b]
+            equations.matrix[GAIN_UNKNOWNS + a, GAIN_UNKNOWNS + b] += space.prior_weight[a, b]
+            equations.gradient[GAIN_UNKNOWNS + a] -= space.prior_weight[a, b] * offset
 
 
 @inner
-def confine(space: Space, fit: Fit, path: int) -> None:
-    """Bring a path that has left the space back: as an alias where there is one, or round to the array's back."""
-    where = fit.coordinates[path]
-    for c in (COSINE, UP_COSINE, DELAY):
-        if 2 * abs(where[c]) > max(2.0 * (c != DELAY), space.periods[c]):
-            fit.gains[path] *= space.alias_gains[c] if where[c] > 0 else space.alias_gains[c].conjugate()
-            where[c] -= np.sign(where[c]) * space.periods[c]
-    radius = np.sqrt(where[COSINE] ** 2 + where[UP_COSINE] ** 2)
-    shrink = 1.0
-    if space.solid and radius > 0.9999:
-        shrink, fit.sides[path] = min(2 - radius, 0.9999) / radius, fit.sides[path] * (-1 if radius > 1 else 1)
-    for c in (COSINE, UP_COSINE):
-        where[c] = min(max(shrink * where[c], -1.0), 1.0)
-    span = space.spans[INVERSE_RANGE]
-    for edge in (0.0, span):
-        if abs(where[INVERSE_RANGE] - edge) < 1e-7 * span:
-            where[INVERSE_RANGE] = edge
-
-
-@inner
-def _move(space: Space, fit: Fit, start: Fit, moving: IntArray, step: FloatArray) -> None:
-    for n in range(len(moving)):
-        path, own, turn = moving[n], step[(2 + len(space.free)) * n :], 0.0
-        copy_path(start, n, fit, path)
-        for a in range(len(space.free)):
-            fit.coordinates[path, space.free[a]] += own[2 + a]
-            turn -= own[2 + a] * start.mean_slopes[n, space.free[a]]
-        fit.gains[path] = (start.gains[n] + complex(own[0], own[1])) * complex(np.cos(turn), np.sin(turn))
-        confine(space, fit, path)
-
-
-@inner
-def descend(
-    signal: Signal, space: Space, fit: Fit, moving: IntArray, count: int, energy: float, tolerance: float, slack: float
+def _solve_step(
+    space: ParameterSpace, equations: NormalEquations, start: FloatArray, damping: float, workspace: StepWorkspace
 ) -> float:
-    """Refine the `moving` ones of an evaluated fit's `count` paths, and return the residual's new energy.
+    """Set `workspace.step` to the damped step δ, from the coordinates `start`, that keeps each q within its limits.
 
-    It stops once a step gains less than `slack`, or less than `tolerance` times the residual's energy per sample.
+    Returns the fall of the cost that the linearised model predicts, 2·δᵀ·gradient − δᵀ·H·δ.
     """
-    start, equations, damping = new_fit(len(moving)), new_equations(space, len(moving)), 1e-6
-    rows = np.zeros((3 + len(equations.gradient), len(equations.gradient)))
-    step = Step(rows[0], rows[1], rows[2], rows[3:])
+    matrix, gradient = equations
+    diagonal, right_side, step, lower = workspace
+    size = len(step)
+    width = GAIN_UNKNOWNS + space.free_count
+    span = space.spans[INVERSE_RANGE]
+    fits_range = space.free_count > 1 and space.free[1] == INVERSE_RANGE
+    ranged_paths = len(start) if fits_range else 0
+    for i in range(size):
+        diagonal[i] = damping * matrix[i, i]
+        right_side[i] = gradient[i]
+    for path in range(ranged_paths):
+        i = width * path + GAIN_UNKNOWNS + INVERSE_RANGE
+        q = start[path, INVERSE_RANGE]
+        if (q == 0 and gradient[i] < 0) or (q == span and gradient[i] > 0):  # at a limit, and drawn beyond it
+            diagonal[i] = PINNING_WEIGHT * matrix[i, i]
+    for _ in range(PINNING_ROUNDS):
+        for i in range(size):
+            step[i] = right_side[i]
+        factor_sum(matrix, diagonal, size, lower)
+        solve(lower, size, step)
+        within_limits = True
+        for path in range(ranged_paths):
+            i = width * path + GAIN_UNKNOWNS + INVERSE_RANGE
+            q = start[path, INVERSE_RANGE]
+            upper_limit = span if q <= span else space.max_inverse_range
+            allowed = min(max(step[i], -q), max(upper_limit - q, 0.0))
+            if abs(allowed - step[i]) > LIMIT_OVERSHOOT * span:  # hold this q at its limit, and solve again
+                diagonal[i] = PINNING_WEIGHT * matrix[i, i]
+                right_side[i] = diagonal[i] * allowed
+                within_limits = False
+            step[i] = allowed
+        if within_limits:
+            break
+    predicted_fall = 0.0
+    for i in range(size):
+        half_row = 0.5 * matrix[i, i] * step[i]
+        for k in range(i):
+            half_row += matrix[i, k] * step[k]
+        predicted_fall += 2 * step[i] * (gradient[i] - half_row)
+    return predicted_fall
+
+
+@inner
+def wrap_coordinates(space: ParameterSpace, fit: PathFit, path: int) -> None:
+    """Bring a path's coordinates back into their ranges.
+
+    A cosine beyond ±1 or a delay beyond half a period becomes its alias, if it has one. A direction that crosses the
+    plane of the axis and up goes on at the other side of an array with depth. What is still outside is clipped.
+    """
+    p = fit.coordinates[path]
+    for c in (COSINE, UP_COSINE, DELAY):
+        limit = space.periods[c] / 2
+        if c != DELAY:
+            limit = max(limit, 1.0)
+        if p[c] > limit:
+            p[c] -= space.periods[c]
+            fit.gains[path] *= space.alias_gains[c]
+        elif p[c] < -limit:
+            p[c] += space.periods[c]
+            fit.gains[path] *= space.alias_gains[c].conjugate()
+    sine = np.sqrt(p[COSINE] ** 2 + p[UP_COSINE] ** 2)
+    shrink = 1.0
+    if space.has_depth and sine > MAX_SINE:
+        shrink = min(2 - sine, MAX_SINE) / sine
+        if sine > 1:
+            fit.sides[path] = -fit.sides[path]
+    for c in (COSINE, UP_COSINE):
+        p[c] = min(max(shrink * p[c], -1.0), 1.0)
+    span = space.spans[INVERSE_RANGE]
+    for limit in (0.0, span):
+        if abs(p[INVERSE_RANGE] - limit) < LIMIT_SNAP * span:
+            p[INVERSE_RANGE] = limit
+
+
+@inner
+def _take_step(space: ParameterSpace, fit: PathFit, start: PathFit, moving: IntArray, step: FloatArray) -> None:
+    """Set the `moving` paths of `fit` to `start` + `step`.
+
+    The Jacobian leaves out the mean phase slopes, so the gain is turned to cancel the mean change of phase.
+    """
+    width = GAIN_UNKNOWNS + space.free_count
+    for n in range(len(moving)):
+        path = moving[n]
+        copy_path(start, n, fit, path)
+        phase = 0.0
+        for a in range(space.free_count):
+            change = step[width * n + GAIN_UNKNOWNS + a]
+            fit.coordinates[path, space.free[a]] += change
+            phase -= change * start.mean_slopes[n, space.free[a]]
+        gain = start.gains[n] + complex(step[width * n], step[width * n + 1])
+        fit.gains[path] = gain * complex(np.cos(phase), np.sin(phase))
+        wrap_coordinates(space, fit, path)
+
+
+@inner
+def refine_paths(
+    signal: Signal,
+    space: ParameterSpace,
+    fit: PathFit,
+    moving: IntArray,
+    count: int,
+    energy: float,
+    tolerance: float,
+    min_fall: float,
+) -> float:
+    """Minimise the cost over the `moving` ones of `count` paths, and return the new E.
+
+    The fit must have been evaluated, with E = `energy`, and it is again afterwards. The steps end once one lowers the
+    cost by less than `tolerance` noise variances, taken as E per sample, or by less than the energy `min_fall`.
+    """
+    start = new_fit(len(moving))
+    equations = new_equations(space, len(moving))
+    size = len(equations.gradient)
+    rows = np.empty((3 + size, size))
+    workspace = StepWorkspace(rows[0], rows[1], rows[2], rows[3:])
+    damping = FIRST_DAMPING
     for _ in range(MAX_STEPS):
-        linearise(signal, fit, space.free, moving, equations)
-        cost, moved = energy + _penalty(space, fit, equations, 1.0), False
+        linearise(signal, space, fit, moving, equations)
+        _add_prior(space, fit, equations)
+        cost = energy + _prior_penalty(space, fit)
         for n in range(len(moving)):
             copy_path(fit, moving[n], start, n)
-        enough = max(tolerance * energy / space.samples, slack) + 1e-3 * space.precision
-        while True:
-            promised = _plan(space, equations, start, damping, step)
-            if 0 <= promised < enough or damping > 1e3:
-                if moved:
+        negligible = max(tolerance * energy / space.sample_count, min_fall) + ROUNDING_MARGIN * space.rounding_floor
+        refused = False
+        while True:  # raise the damping until a step lowers the cost
+            predicted_fall = _solve_step(space, equations, start.coordinates, damping, workspace)
+            if 0 <= predicted_fall < negligible or damping > MAX_DAMPING:
+                if refused:
                     for n in range(len(moving)):
                         copy_path(start, n, fit, moving[n])
                     evaluate(signal, fit, moving, count)
                 return energy
-            _move(space, fit, start, moving, step.change)
-            trial, moved = evaluate(signal, fit, moving, count), True
-            removed = cost - trial - _penalty(space, fit, equations, 0.0)
-            if removed > 0:
+            _take_step(space, fit, start, moving, workspace.step)
+            new_energy = evaluate(signal, fit, moving, count)
+            fall = cost - new_energy - _prior_penalty(space, fit)
+            if fall > 0:
                 break
-            damping = max(10 * damping, 1e-4)
-        energy = trial
-        if removed < enough:
+            refused = True
+            damping = max(10 * damping, RETRY_DAMPING)
+        energy = new_energy
+        if fall < negligible:
             break
-        damping = max(damping * (0.1 if removed > 0.5 * promised else 1.0 if removed > 0.2 * promised else 3.0), 1e-9)
+        if fall > GOOD_GAIN_RATIO * predicted_fall:
+            damping = max(0.1 * damping, MIN_DAMPING)
+        elif fall <= POOR_GAIN_RATIO * predicted_fall:
+            damping *= 3
     return energy
 
 
 @inner
-def covariances(signal: Signal, space: Space, fit: Fit, count: int, variance: float) -> FloatArray:
-    """For each path of an evaluated fit, the covariance of its unknowns, shape (count, unknowns, unknowns).
+def path_covariances(
+    signal: Signal, space: ParameterSpace, fit: PathFit, count: int, noise_variance: float
+) -> FloatArray:
+    """The covariance of each path's unknowns in an evaluated fit, shape (count, unknowns, unknowns).
 
-    They are blocks of the inverse of the full Fisher matrix. What the data cannot tell, such as the range on
-    the axis, gets the variance of its whole span.
+    They are the diagonal blocks of (2·H/σ² + diag(1/span²))⁻¹. The first term is the Fisher information of all paths
+    together (equation 32), where the paper's equation 26 inverts one path's Hessian. The second leaves a coordinate
+    that the data cannot tell, such as the range of a source on the axis, with the variance of its whole span.
     """
-    width, equations = 2 + len(space.free), new_equations(space, count)
-    result, diagonal = np.empty((count, width, width)), np.zeros(width * count)
-    if count == 0:
-        return result
-    linearise(signal, fit, space.free, np.arange(count), equations)
-    _penalty(space, fit, equations, 1.0)
-    for i in range(count):
-        for a in range(len(space.free)):
-            diagonal[width * i + 2 + a] = variance / 2 / space.spans[space.free[a]] ** 2
+    width = GAIN_UNKNOWNS + space.free_count
     size = width * count
+    covariances = np.empty((count, width, width))
+    if count == 0:
+        return covariances
+    equations = new_equations(space, count)
+    linearise(signal, space, fit, np.arange(count), equations)
+    _add_prior(space, fit, equations)
+    diagonal = np.zeros(size)
+    for path in range(count):
+        for a in range(space.free_count):
+            diagonal[width * path + GAIN_UNKNOWNS + a] = noise_variance / 2 / space.spans[space.free[a]] ** 2
     inverse = np.empty((size, size))
-    factor_sum(equations.normal, diagonal, size, equations.normal)
-    invert_blocks(equations.normal, size, width, inverse)
-    for i in range(count):
+    factor_sum(equations.matrix, diagonal, size, equations.matrix)
+    invert_blocks(equations.matrix, size, width, inverse)
+    for path in range(count):
         for a in range(width):
             for b in range(width):
-                result[i, a, b] = variance / 2 * inverse[width * i + a, width * i + b]
-    return result
+                covariances[path, a, b] = noise_variance / 2 * inverse[width * path + a, width * path + b]
+    return covariances

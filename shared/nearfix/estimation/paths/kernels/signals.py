@@ -1,16 +1,15 @@
-"""What the pursuit and the refinement ask of a radio. A signal is one snapshot, with its paths' responses."""
+"""What the pursuit and the refinement ask of a radio: the residual of the paper's equation 27,
 
-from nearfix.estimation.paths.kernels.fit import Equations, Fit
+    e = y − W·Σ g_l·a(p_l),
+
+its energy E = ‖e‖², and its normal equations. A signal holds one snapshot y, its paths' responses and its residual.
+Each function has two forms, `line` and `general`, of which Numba compiles the one for the signal's type.
+"""
+
+from nearfix.estimation.paths.kernels import general, general_equations, line
+from nearfix.estimation.paths.kernels.fit import NormalEquations, ParameterSpace, PathFit
 from nearfix.estimation.paths.kernels.general import GeneralRadio, GeneralSignal
-from nearfix.estimation.paths.kernels.general import evaluate as evaluate_general
-from nearfix.estimation.paths.kernels.general import listen as listen_general
-from nearfix.estimation.paths.kernels.general import write_channel as write_general
-from nearfix.estimation.paths.kernels.general_equations import linearise as linearise_general
 from nearfix.estimation.paths.kernels.line import LineRadio, LineSignal
-from nearfix.estimation.paths.kernels.line import evaluate as evaluate_line
-from nearfix.estimation.paths.kernels.line import linearise as linearise_line
-from nearfix.estimation.paths.kernels.line import listen as listen_line
-from nearfix.estimation.paths.kernels.line import write_channel as write_line
 from nearfix.numerics.jit import by_kind
 from nearfix.types import ComplexArray, FloatArray, IntArray
 
@@ -18,28 +17,38 @@ KernelRadio = LineRadio | GeneralRadio
 Signal = LineSignal | GeneralSignal
 
 
-@by_kind({LineRadio: listen_line, GeneralRadio: listen_general})
-def listen(radio: KernelRadio, snapshot: ComplexArray, alive: FloatArray, scale: float, paths: int) -> Signal:
-    """The signal of snapshot / scale, shape (rows, subcarriers), without the rows where `alive` is zero."""
+@by_kind({LineRadio: line.load_snapshot, GeneralRadio: general.load_snapshot})
+def load_snapshot(
+    radio: KernelRadio, snapshot: ComplexArray, live_rows: FloatArray, scale: float, paths: int
+) -> Signal:
+    """The signal of y = snapshot / scale, shape (rows, subcarriers), with room for so many paths.
+
+    Rows where `live_rows` is zero are left out of y, of the model and of E.
+    """
     raise NotImplementedError
 
 
-@by_kind({LineSignal: evaluate_line, GeneralSignal: evaluate_general})
-def evaluate(signal: Signal, fit: Fit, moved: IntArray, count: int) -> float:
-    """Renew the responses of the paths that `moved`, subtract the first `count`, and return the residual's energy."""
+@by_kind({LineSignal: line.evaluate, GeneralSignal: general.evaluate})
+def evaluate(signal: Signal, fit: PathFit, moved: IntArray, count: int) -> float:
+    """Compute the responses of the `moved` paths anew, and the residual of the first `count` paths. Returns E.
+
+    A fit is "evaluated" while the signal's responses and residual are those of its paths.
+    """
     raise NotImplementedError
 
 
-@by_kind({LineSignal: linearise_line, GeneralSignal: linearise_general})
-def linearise(signal: Signal, fit: Fit, free: IntArray, moving: IntArray, equations: Equations) -> None:
-    """Fill the equations of an evaluated fit for the `moving` paths' gains and `free` coordinates."""
+@by_kind({LineSignal: line.linearise, GeneralSignal: general_equations.linearise})
+def linearise(
+    signal: Signal, space: ParameterSpace, fit: PathFit, moving: IntArray, equations: NormalEquations
+) -> None:
+    """Fill the normal equations of an evaluated fit, for the gains and free coordinates of the `moving` paths."""
     raise NotImplementedError
 
 
-@by_kind({LineSignal: write_line, GeneralSignal: write_general})
-def write_channel(signal: Signal, fit: Fit, count: int, scale: float, channel: ComplexArray) -> None:
-    """Set `channel`, shape (antennas, subcarriers), to `scale` times the sum of an evaluated fit's paths.
+@by_kind({LineSignal: line.write_channel, GeneralSignal: general.write_channel})
+def write_channel(signal: Signal, fit: PathFit, count: int, scale: float, channel: ComplexArray) -> None:
+    """Set `channel`, shape (antennas, subcarriers), to scale·Σ g_l·a(p_l) over the paths of an evaluated fit.
 
-    This is the signal's last use.
+    It may overwrite the residual, so the fit is no longer evaluated afterwards.
     """
     raise NotImplementedError
