@@ -89,6 +89,7 @@ IN_STEP = {
     "shared numbers and a fast clock": in_step(times=fast_clock) | {"epochs": np.arange(5)},
     "shared positions and a fast clock": in_step(times=fast_clock) | {"positions": np.arange(10.0).reshape(5, 2)},
     "clocks 40 ms apart": in_step(times=lambda epochs, n: 0.1 * epochs + 0.04 * n),
+    "stamps that jitter": in_step(times=lambda epochs, n: 0.1 * epochs + 0.04 * (epochs == 2) * (n == 1)),
     "clocks since boot": in_step(times=lambda epochs, n: 0.1 * epochs + 977 * n),
     "clocks that stand": in_step(times=lambda epochs, _: np.float32(START + 0.1 * epochs)),
     "own counters": in_step(epochs=lambda epochs, n: epochs + 1000 * n),

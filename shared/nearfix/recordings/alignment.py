@@ -103,16 +103,23 @@ def _ways(timelines: Sequence[Timeline]) -> dict[Pairing, IntArray]:
 
 def _preferred(timelines: Sequence[Timeline], ways: dict[Pairing, IntArray], storage: Storage, even: bool) -> Pairing:
     meeting = [way for way in ("numbers", "times") if way in ways and _all_meet(ways[way])]
-    if "times" in meeting:
-        # Clocks that miss each other by a large part of a period are no evidence against streams of equal length.
-        apart = _spread(timelines, ways["times"]) > _TOGETHER * _period(_times(timelines))
-        if storage == "axis" or (apart and even and storage != "keys"):
-            meeting.remove("times")
+    if "times" in meeting and (storage == "axis" or (storage != "keys" and even and _only_jitter(timelines, ways))):
+        meeting.remove("times")
     if "times" in meeting and (storage == "captures" or "numbers" not in meeting):
         return "times"
     if "numbers" in meeting or (storage == "keys" and "numbers" in ways):
         return "numbers"
     return "times" if storage == "keys" and "times" in ways else "order"
+
+
+def _only_jitter(timelines: Sequence[Timeline], ways: dict[Pairing, IntArray]) -> bool:
+    """Whether the stamps of streams of one length are too loose to show that they are out of step."""
+    period, by_times = _period(_times(timelines)), ways["times"]
+    if _spread(timelines, ways["order"]) < (1 - _TOGETHER) * period:  # a snapshot out of step is a period away
+        return True
+    complete = np.flatnonzero((by_times >= 0).all(axis=0))
+    scattered = len(complete) > 0 and 2 * len(complete) < complete[-1] - complete[0] + 1
+    return scattered or _spread(timelines, by_times) > _TOGETHER * period
 
 
 def _counted_alone(timelines: Sequence[Timeline], ways: dict[Pairing, IntArray]) -> bool:
