@@ -44,6 +44,13 @@ def test_a_replay_gives_fixes_and_may_be_repeated_but_not_contradicted(network, 
     assert "--epoch-offset" in refused.stderr
 
 
+def test_several_users_are_sent_under_their_own_names(network, walk, tmp_path):
+    np.savez(tmp_path / "a.npz", samples=walk.samples[[10, 140]], user=["cart", "robot"], epochs=[7, 7])
+    nearfix("replay", network.site_file, tmp_path / "a.npz", env=WITH_TOKEN)
+    for user, row in (("cart", 10), ("robot", 140)):
+        assert network.complete_fix(user, 7, 4)["position_m"] == pytest.approx(walk.positions[row], abs=0.02)
+
+
 def test_services_on_another_site_are_warned_of_and_the_same_site_is_not(network, walk, tmp_path):
     first, *others = network.site.stations
     save_site(replace(network.site, stations=(replace(first, position=(1, 50, 0)), *others)), tmp_path / "moved.toml")

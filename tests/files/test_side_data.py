@@ -165,3 +165,9 @@ def test_an_axis_of_users(tmp_path):
     same(samples, 2 * Y)
     same(recording.positions, -WALK)
     assert recording.times.tolist() == recording.epochs.tolist() == [0, 1, 2, 3, 4]
+
+
+def test_spellings_of_one_user(tmp_path):
+    long_table(path := tmp_path / "a.csv", epoch=range(5), user=["Zo\u00eb", "Zoe\u0308", "cart", "Cart", "cart"])
+    assert "give --rename Cart=cart" in opened(path)[0].notes[0]
+    assert opened(path, rename={"Cart": "cart"})[0].users.tolist() == ["Zo\u00eb"] * 2 + ["cart"] * 3

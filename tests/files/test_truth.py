@@ -106,3 +106,8 @@ def test_a_trajectory_in_arrays(tmp_path):
     np.savez(tmp_path / "t.npz", positions=path_at(FINE), times=FINE)
     found = opened(tmp_path / "a.npz", positions=tmp_path / "t.npz")[0].positions
     np.testing.assert_allclose(found, path_at(SECONDS), atol=1e-5)
+
+
+def test_times_that_cannot_be_read_are_named_as_the_cause(match):
+    recording = match(table(SECONDS, time=[f"01/03/2025 10:00:0{second}" for second in range(5)]))
+    assert recording.notes[0].startswith("t.txt: Ignoring the time column")

@@ -26,6 +26,13 @@ class Renaming:
                 return new_name
         return name
 
+    def label(self, name: str) -> str:
+        """The name to go by for a station or a user in a table, which can be renamed but not ignored."""
+        if (new_name := self._new_names.get(name)) is None:
+            return name
+        self._matched.add(name)
+        return new_name
+
     def column(self, name: str, prefix: str, *other_spellings: str) -> str | None:
         """The same in a file that has a `prefix`, as in truth:x. There truth:time stands for any name of a time."""
         roles = [role for role in ("epoch", "frame", "time") if prefix and has_role(name, role)]

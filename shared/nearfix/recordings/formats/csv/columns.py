@@ -1,6 +1,7 @@
 """The columns that a table of samples may have, and reading them."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -41,6 +42,7 @@ EXPECTED = (
     "stand value, with cells such as 1+2i, or magnitude with phase_deg or phase_rad. Say which is which by its "
     "heading or, without a header, by its number: --rename rx=station, --rename 1=epoch."
 )
+TIMES_IGNORED = "Ignoring the time column. Each cell must be seconds, or a date such as 2025-03-01T10:00:02.5."
 SIDE = np.dtype(
     [(name, "i8") for name in ("station", "user", "epoch")]
     + [(name, "f8") for name in ("time", "fraction", "carrier", "x", "y", "z")]
@@ -65,7 +67,7 @@ class SideColumns:
         if self.numbered:
             side["epoch"] = self._numbers.wholes(cells[self.numbered], lines, self.numbered)
         if "user" in cells:
-            codes = {cell: self.users.setdefault(clean(cell), len(self.users)) for cell in dict.fromkeys(cells["user"])}
+            codes = {cell: self._user_code(cell) for cell in dict.fromkeys(cells["user"])}
             side["user"] = list(map(codes.__getitem__, cells["user"]))
         for role in ("time", "fraction", "carrier"):
             if role in cells:
@@ -74,6 +76,10 @@ class SideColumns:
             if axis in cells:
                 side[axis] = self._numbers.reals(cells[axis], lines, axis)
         return side
+
+    def _user_code(self, cell: str) -> int:
+        name = unicodedata.normalize("NFC", clean(cell))
+        return self.users.setdefault(self._table.text.renaming.label(name), len(self.users))
 
     def variables(self, side: NDArray[Any], without: Collection[str] = ()) -> list[Variable]:
         """The columns of these records, under their headings."""
@@ -94,9 +100,12 @@ class SideColumns:
         if contents.frames is not None:  # in a table they are what tells the epochs apart
             contents.epochs, contents.frames = contents.frames, None
         if "time" in self._table.columns and not np.isfinite(side["time"]).all():
-            contents.notes.append(
-                "Ignoring the time column. Each cell must be seconds, or a date such as 2025-03-01T10:00:02.5."
-            )
+            contents.notes.append(TIMES_IGNORED)
+        spellings: dict[str, str] = {}
+        for name in self.users if "user" not in without else ():
+            if (other := spellings.setdefault(name.casefold().strip(".,;"), name)) != name:
+                both = f"{quoted(other)} and {quoted(name)}"
+                contents.notes.append(f"{both} are read as two users. If they are one, give --rename {name}={other}.")
         described = self._table.columns.keys() & {*SIDE_COLUMNS, "fraction"}
         contents.names = [*self._table.unread(), *sorted(map(self._table.heading, described))]
         return contents

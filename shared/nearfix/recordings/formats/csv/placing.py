@@ -24,7 +24,7 @@ from nearfix.types import ComplexArray, IntArray
 
 
 def place_rows(rows: Rows, stations: Sequence[Station], hints: Hints, scratch: IO[bytes]) -> Contents:
-    labels = [hints.renaming.read_as(clean(label)) or label for label in rows.labels]
+    labels = [hints.renaming.label(clean(label)) for label in rows.labels]
     owners = station_indices(labels, rows.first_lines, stations, rows.numbers, hints.index_base)
     codes = defaultdict(list)
     for code in rows.antennas:

@@ -8,7 +8,7 @@ from nearfix.array_files.variables import Variable
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Hints
 from nearfix.recordings.formats.csv.cells import Numbers
-from nearfix.recordings.formats.csv.columns import SIDE_COLUMNS, SideColumns
+from nearfix.recordings.formats.csv.columns import SIDE_COLUMNS, TIMES_IGNORED, SideColumns
 from nearfix.recordings.formats.csv.table import Text, UnknownHeaderError, headed_table, plain_table
 
 _USUAL_COLUMNS = {2: ["x", "y"], 3: ["x", "y", "z"], 8: ["time", "x", "y", "z", "qx", "qy", "qz", "qw"]}
@@ -34,5 +34,8 @@ def read_positions(path: Path, hints: Hints, notes: list[str]) -> tuple[list[Var
     if not pieces:
         raise InputError("it has a header but no rows.")
     notes += [f"{path.name}: {note}" for note in text.repairs.notes()]
-    variables = side.variables(np.concatenate(pieces))
+    records = np.concatenate(pieces)
+    if "time" in table.columns and np.isnan(records["time"]).all():
+        notes.append(f"{path.name}: {TIMES_IGNORED} Without times, its rows are taken for the recording's epochs.")
+    variables = side.variables(records)
     return variables, [*table.unread(), *(variable.sources[0] for variable in variables)]
