@@ -18,9 +18,12 @@ from nearfix.recordings.naming import leaf, owner, template, without_id
 from nearfix.recordings.selection import CELL, Reading, choose_reading, find_variable, with_pairs
 from nearfix.recordings.series import series
 from nearfix.recordings.side_data import SideData, describe, with_role
-from nearfix.recordings.writing import VERSION, VERSION_KEY
+from nearfix.recordings.writing import TRUE_CHANNELS_KEY, VERSION, VERSION_KEY
 from nearfix.site.model import Station
 from nearfix.types import ComplexArray
+
+_OWN_NAMES = ("", VERSION_KEY, TRUE_CHANNELS_KEY)
+"""What nearfix itself writes is never reported as unused."""
 
 
 def read_arrays(listed: list[Variable], stations: Sequence[Station], hints: Hints) -> Contents:
@@ -50,7 +53,7 @@ def read_arrays(listed: list[Variable], stations: Sequence[Station], hints: Hint
         contents.positions, contents.named_positions = side.as_positions(named, contents.epochs_last), True
     describe(contents, shared)
     if not any(variable and variable.is_link for variable in chosen):  # or else its target would seem unused
-        contents.names = [name for v in listed if not v.is_link for name in v.sources if name not in ("", VERSION_KEY)]
+        contents.names = [name for v in listed if not v.is_link for name in v.sources if name not in _OWN_NAMES]
     return contents
 
 
