@@ -58,6 +58,14 @@ def _inspect(snapshot: ComplexArray, usable_rows: FloatArray) -> tuple[FloatArra
 
 
 @inner
+def _scaled_noise(given_variance: float, scale: float, live_samples: int) -> Noise:
+    """The noise of the snapshot once it is divided by `scale`."""
+    if given_variance > 0:
+        return Noise(given_variance / scale / scale, live_samples)
+    return Noise(0.0, live_samples)  # the compiler may divide by scale², which can underflow, and 0/0 is NaN
+
+
+@inner
 def _write_records(
     records: NDArray[np.void], space: ParameterSpace, fit: PathFit, covariances: FloatArray, gain_scale: float
 ) -> None:
@@ -113,7 +121,7 @@ def estimate(
             continue
         signal = load_snapshot(radio, snapshots[n], live_rows, scale, capacity)
         fit = new_fit(capacity)
-        noise = Noise(given_noise_variance / scale / scale, live_samples)
+        noise = _scaled_noise(given_noise_variance, scale, live_samples)
         covariances, noise_variance = pursue(codebook, signal, space, fit, noise, fixed_path_count)
         summaries[n, 0] = len(covariances)
         summaries[n, 1] = noise_variance * scale * scale
@@ -149,7 +157,7 @@ def refine(
     for path in range(count):
         fit.gains[path] *= radio_gain / scale
     energy = evaluate(signal, fit, paths, count)
-    noise = Noise(given_noise_variance / scale / scale, live_samples)
+    noise = _scaled_noise(given_noise_variance, scale, live_samples)
     noise_variance = estimate_noise_variance(space, noise, energy, count, 1.0)  # a scaled snapshot has at least this
     for a in range(space.prior_size):
         for b in range(space.prior_size):
