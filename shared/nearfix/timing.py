@@ -213,6 +213,7 @@ def check_times(times: FloatArray, positions: FloatArray, variances: FloatArray,
     `positions`, of shape (epochs, dimensions), are the fixes, and `variances` the traces of their covariances; both are
     NaN for an epoch without one. Each epoch is judged by those before it and, with `hindsight`, by the next few too.
     """
+    times = np.clip(times, -2 * LATEST_TIME, 2 * LATEST_TIME)  # or the largest numbers would overflow
     steps = np.diff(times, prepend=np.nan)
     faults = np.zeros(len(times), np.int64)
     faults[steps <= 0] = Fault.TIE

@@ -65,6 +65,6 @@ def smoothed(model: Model, epochs: Records, candidates: Records) -> Records:
         predicted, updated = _beliefs(model, backward_start, backward_epochs[block][::-1].copy(), candidates)
         backward_start = updated[-1].copy()
         both = np.zeros(forward.shape, COMPONENT)
-        combine(model, forward, predicted[::-1].copy(), updated[::-1].copy(), both)
+        combine(model, forward, predicted, updated, both)
         states[block] = summarise(model, both, epochs[block], candidates, model.smoother_scale)
     return states

@@ -14,7 +14,7 @@ from nearfix.tracking import passes
 from nearfix.tracking.packing import likeliest_places, model_of, pack_fixes
 from nearfix.tracking.records import Finding, Model, Records
 from nearfix.tracking.results import Track, TrackState
-from nearfix.types import FloatArray
+from nearfix.types import FloatArray, IntArray
 
 
 class Tracker:
@@ -80,13 +80,22 @@ class Tracker:
         if len(seconds) != len(epochs):
             raise InputError(f"There are {len(epochs)} fixes but {len(seconds)} times. Give one time for each fix.")
 
-        positions, variances = likeliest_places(epochs, candidates)
-        order = timing.order_of_events(seconds, positions, variances)
-        epochs = epochs[order]
-        epochs["step"], epochs["fault"] = timing.check_times(
-            seconds[order], positions[order], variances[order], hindsight=True
-        )
+        order, epochs = _in_order(epochs, candidates, seconds)
         states = run(self._model, epochs, candidates)
-        as_given = np.argsort(order)
-        notes = timing.describe(seconds, order, epochs["fault"][as_given])
-        return Track(seconds, states[as_given], self._model.dimensions, notes, order)
+        faults = epochs["fault"]
+        if (np.diff(order) < 0).any():  # only then, since the copy doubles the memory
+            as_given = np.argsort(order)
+            states = states[as_given]
+            faults = faults[as_given]
+        return Track(seconds, states, self._model.dimensions, timing.describe(seconds, order, faults), order)
+
+
+def _in_order(epochs: Records, candidates: Records, times: FloatArray) -> tuple[IntArray, Records]:
+    """The order in which the epochs happened, and their records in that order, with their times judged."""
+    positions, variances = likeliest_places(epochs, candidates)
+    order = timing.order_of_events(times, positions, variances)
+    steps = timing.check_times(times[order], positions[order], variances[order], hindsight=True)
+    ordered = epochs[order]
+    ordered["step"] = steps.seconds
+    ordered["fault"] = steps.faults
+    return order, ordered

@@ -30,7 +30,7 @@ _LEAST_CREDIBILITY = 1e-5
 def combine(
     model: Model, forward: Records, backward_predicted: Records, backward_updated: Records, smoothed: Records
 ) -> None:
-    """Fill in `smoothed`, which begins as zeros, from beliefs that all have the forward order of epochs.
+    """Fill in `smoothed`, which begins as zeros, in the order of `forward`. The backward beliefs have the reverse.
 
     `forward` and `backward_updated` include each epoch's fix, and `backward_predicted` does not. The velocities of the
     backward beliefs are reversed in place.
@@ -42,11 +42,12 @@ def combine(
     jump_density = model.wrong_if_ok / 2 * model.clutter_density / (math.sqrt(2 * math.pi) * model.slow_speed) ** d
     steady_share = model.steady_rate / (model.steady_rate + model.manoeuvre_rate)
     for k in range(len(forward)):
+        back = len(forward) - 1 - k
         count = 0
         heaviest = 0.0
         highest_peak = 0.0
         for b in range(backward_predicted.shape[1]):
-            future = backward_predicted[k, b]
+            future = backward_predicted[back, b]
             if future.weight == 0:
                 break
             _reverse_velocity(future, d)
@@ -70,12 +71,12 @@ def combine(
                     count += 1
 
         for c in range(COMPONENTS):
-            _reverse_velocity(backward_updated[k, c], d)
-        for side in (forward, backward_updated):
+            _reverse_velocity(backward_updated[back, c], d)
+        for side in (forward[k], backward_updated[back]):
             for c in range(COMPONENTS):
-                weight = side[k, c].weight * jump_density * _credibility(model, side[k, c])
+                weight = side[c].weight * jump_density * _credibility(model, side[c])
                 if weight > _PAIR_THRESHOLD * heaviest:
-                    children[count] = side[k, c]
+                    children[count] = side[c]
                     children[count].weight = weight
                     count += 1
         reduce_mixture(children, count, d, smoothed[k], work)
