@@ -125,6 +125,19 @@ def test_a_failed_restore_leaves_postgres_as_it_was(postgres, tmp_path):
             assert session.value(sa.text("SELECT version_num FROM schema_version")) == "marked"
 
 
+@pytest.mark.postgres
+def test_data_in_a_refused_encoding_moves_to_utf8_by_backup(postgres, tmp_path, monkeypatch):
+    old, new = postgres.new_database("LATIN1"), postgres.new_database()
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr("nearfix_services.common.postgres.PostgresDatabase.check_settings", lambda *_: None)
+        with closing(open_database(FusionSettings(database=old))) as database, database.write() as session:
+            session.run(sa.text("INSERT INTO users VALUES ('wózek', 0, 0)"))
+    backup(tmp_path / "fusion.backup", database=old)
+    restore(tmp_path / "fusion.backup", database=new)
+    with closing(open_database(FusionSettings(database=new))) as database, database.read() as session:
+        assert session.value(sa.text('SELECT "user" FROM users')) == "wózek"
+
+
 @pytest.fixture
 def saved(tmp_path):
     """The data folder of a stopped fusion, and its backup."""
