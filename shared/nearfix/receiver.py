@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from nearfix.errors import InputError
 from nearfix.estimation.guest import GuestEstimator, as_guests_see_it
 from nearfix.estimation.paths.estimator import ChannelEstimator, measure
+from nearfix.estimation.paths.misfit import is_imperfect
 from nearfix.estimation.paths.power import beam_powers, delay_profile
 from nearfix.estimation.places.area import measures_position
 from nearfix.estimation.protocol import EstimatorFactory, RefiningEstimator
@@ -18,7 +19,6 @@ from nearfix.estimation.results import ChannelEstimate, Path, Place, Prior, Unus
 from nearfix.fusion.report import Reporter
 from nearfix.measurement import Measurements, Report, to_records
 from nearfix.model.coordinates import UP_COSINE
-from nearfix.model.radio import Radio
 from nearfix.paper.vnnce import PublishedEstimator
 from nearfix.site.conventions import is_plain, model_delays, model_gains, to_model, to_recorded
 from nearfix.site.model import Site, Station
@@ -49,7 +49,7 @@ class Receiver:
         self.measures_position = is_surrounding and estimator is None
         # nearfix's own estimators have the gains' amplitudes in their model, because dividing by them would colour the
         # noise. The others know of no gains, so all of them is taken out of the samples.
-        vnnce = None if is_published or is_surrounding else _vnnce(radio, gains)
+        vnnce = None if is_published or is_surrounding else _vnnce(site, station, gains)
         removed = gains + (gains == 0)
         self._estimator: RefiningEstimator
         if estimator is not None:
@@ -165,8 +165,9 @@ class Receiver:
         return replace(estimate, channel=to_recorded(self.station, estimate.channel * self._removed))
 
 
-def _vnnce(radio: Radio, gains: ComplexArray) -> ChannelEstimator:
+def _vnnce(site: Site, station: Station, gains: ComplexArray) -> ChannelEstimator:
     """The default estimator of paths, for samples from which the gains' phases have been taken, or for a combiner's."""
+    radio = station.radio
     return ChannelEstimator(
         radio.array,
         antenna_weights=np.abs(gains),
@@ -174,6 +175,8 @@ def _vnnce(radio: Radio, gains: ComplexArray) -> ChannelEstimator:
         combiner=None if radio.combiner is None else radio.combiner * np.exp(1j * np.angle(gains)),
         squint=radio.squint,
         plane_wave=radio.plane_wave,
+        imperfect=is_imperfect(site, station),
+        direction_sigma=station.direction_sigma,
     )
 
 

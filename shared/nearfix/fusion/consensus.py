@@ -7,12 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.fusion.environments import ENVIRONMENTS, EnvironmentModel
+from nearfix.fusion.error_scale import (
+    DEGREES_OF_FREEDOM,
+    INFLATION,
+    LOG_ODDS_OF_IDEAL,
+    ImperfectArrays,
+    likely_squared_scale,
+    log_evidence,
+    scaled,
+)
 from nearfix.fusion.kernels.decision import AS_BOUNCE, BEHIND, NO_POSITION, USED, decide
 from nearfix.fusion.kernels.quadrature import MOST_POINTS
 from nearfix.fusion.kernels.records import QUADRATURE_POINT
 from nearfix.fusion.packing import pack_site, pack_stations, site_sizes
 from nearfix.fusion.results import Fix, Hypothesis, Verdict, longest_semi_axis
-from nearfix.measurement import MEASUREMENT, PLACE, Measurements, Report
+from nearfix.measurement import MEASUREMENT, PATH, PLACE, Measurements, Report
 from nearfix.site.model import Site
 from nearfix.types import FloatArray, IntArray
 
@@ -40,6 +49,15 @@ CUT_SHORT = "the paths have too many grating lobes to try them all: check the an
 _NO_PRIORS = np.zeros(0, MEASUREMENT)
 
 
+class Epoch(NamedTuple):
+    """All stations' reports, as the kernels take them."""
+
+    records: Measurements
+    starts: IntArray
+    """Station s has records[starts[s]:starts[s + 1]]."""
+    noise_variances: FloatArray
+
+
 class Decision(NamedTuple):
     """All that the kernels found at one epoch. The records are those of `kernels.records`."""
 
@@ -65,10 +83,15 @@ class Consensus:
         self._site = site
         self._environment = environment or ENVIRONMENTS[site.environment]
         self._ids = [station.id for station in site.stations]
-        self._packed_site = pack_site(site, self._environment)
-        self._stations = pack_stations(site, self._environment)
-        self._uses_bounces = bool(self._stations["bounce_excess_m2"].any())
-        self._uses_walls = bool(self._stations["uses_walls"].any())
+        self._ideal_site = pack_site(site, self._environment)
+        self._ideal_stations = pack_stations(site, self._environment)
+        self._as_built_site = self._ideal_site.copy()
+        self._as_built_site["degrees_of_freedom"] = DEGREES_OF_FREEDOM
+        self._as_built_stations = self._ideal_stations.copy()
+        self._as_built_stations["inflation"] = INFLATION
+        self._imperfect_arrays = ImperfectArrays(site)
+        self._uses_bounces = bool(self._ideal_stations["bounce_excess_m2"].any())
+        self._uses_walls = bool(self._ideal_stations["uses_walls"].any())
         self._uniform_covariance = np.diag(site_sizes(site)[: site.dimensions] ** 2 / 12)
 
     def fuse(self, reports: Mapping[str, Report]) -> Fix:
@@ -93,16 +116,31 @@ class Consensus:
             parts.append(report.measurements.tobytes() if report else b"")  # far quicker than concatenating records
             starts.append(starts[-1] + len(parts[-1]) // MEASUREMENT.itemsize)
             noise_variances.append(report.noise_variance if report else 0.0)
-        found = decide(
-            self._packed_site,
-            self._stations,
-            np.frombuffer(b"".join(parts), MEASUREMENT),
-            np.array(starts),
-            np.array(noise_variances, np.float64),
-            priors,
-            np.empty(MOST_POINTS, QUADRATURE_POINT) if self._uses_walls else None,
-        )
-        return Decision._make(found)
+        epoch = Epoch(np.frombuffer(b"".join(parts), MEASUREMENT), np.array(starts), np.array(noise_variances, float))
+        if _most_saw_misfit(reports):
+            return self._decide_as_built(epoch._replace(records=self._imperfect_arrays.widened(*epoch)), priors)
+        ideal = self._decide(self._ideal_stations, self._ideal_site, epoch, priors)
+        if not (self._imperfect_arrays.may_be_hidden and len(epoch.records)):
+            return ideal
+        epoch = epoch._replace(records=self._imperfect_arrays.widened(*epoch))
+        as_built = self._decide(self._as_built_stations, self._as_built_site, epoch, _NO_PRIORS)
+        if log_evidence(as_built.hypotheses) < log_evidence(ideal.hypotheses) + LOG_ODDS_OF_IDEAL:
+            return ideal
+        priors[:] = np.zeros_like(priors)
+        return self._decide_as_built(epoch, priors)
+
+    def _decide_as_built(self, epoch: Epoch, priors: Measurements) -> Decision:
+        def at_scale(squared_scale: float, priors: Measurements = _NO_PRIORS) -> Decision:
+            records = scaled(epoch.records, squared_scale)
+            return self._decide(self._as_built_stations, self._as_built_site, epoch._replace(records=records), priors)
+
+        return at_scale(likely_squared_scale(lambda squared: log_evidence(at_scale(squared).hypotheses)), priors)
+
+    def _decide(
+        self, stations: NDArray[np.void], site: NDArray[np.void], epoch: Epoch, priors: Measurements
+    ) -> Decision:
+        points = np.empty(MOST_POINTS, QUADRATURE_POINT) if self._uses_walls else None
+        return Decision._make(decide(site, stations, *epoch, priors, points))
 
     def _fix(self, reports: Mapping[str, Report], decision: Decision) -> Fix:
         outcomes = zip(self._ids, decision.outcomes.tolist(), strict=True)
@@ -164,6 +202,13 @@ class Consensus:
         if len(used) == 1:
             return "the snapshot fits no place well: the room or the radio may have changed since the survey"
         return "the paths may all be echoes: the position may be a mirror image"
+
+
+def _most_saw_misfit(reports: Mapping[str, Report]) -> bool:
+    """Whether at least half of the stations that report paths found their array imperfect."""
+    strongest = (report.measurements[0] for report in reports.values() if len(report.measurements))
+    votes = [record["weight"] > 0 for record in strongest if record["kind"] == PATH]
+    return bool(2 * sum(votes) >= len(votes) > 0)
 
 
 def _warnings(reports: Mapping[str, Report]) -> str:

@@ -89,6 +89,8 @@ def pack_site(site: Site, environment: EnvironmentModel) -> NDArray[np.void]:
     packed.dimensions = site.dimensions
     packed.unknowns = CLOCK + 1 if _has_shared_clock(site) else site.dimensions
     packed.extent = extent
+    # A range is worth using if it tells parts of the site apart. A lone station has nothing else, so it takes a vaguer.
+    packed.vaguest_inverse_range = (2 if len(site.stations) > 1 else 6) / extent
     packed.ok_error = site.ok_error
     if site.area:
         packed.max_range = 2 * extent

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.estimation.paths.estimator import ChannelEstimator
+from nearfix.estimation.paths.misfit import LEAST_MISFIT, add_bias
 from nearfix.estimation.results import ChannelEstimate
 from nearfix.fusion.allowances import EchoModel
 from nearfix.fusion.kernels.records import STRONG
@@ -20,6 +21,7 @@ MOST_TIMED_PATHS = 6
 """Over a band the delays leave few paths that can be the direct one."""
 CLUSTER_CELLS = 1.5
 """On one subcarrier, paths closer than this may be pieces of one that a shadow or an echo has split."""
+UNEXPLAINED = "its strongest path is weaker than what no path explains, so it may be noise or scatter"
 
 
 class Reporter:
@@ -27,6 +29,7 @@ class Reporter:
 
     def __init__(self, site: Site, station: Station, estimator: ChannelEstimator | None) -> None:
         self._radio, self._estimator = station.radio, estimator if site.environment == "reflective" else None
+        self._direction_sigma = station.direction_sigma
         self._echoes = EchoModel(station.radio, site_extent(site))
 
     def report(self, estimate: ChannelEstimate) -> Report:
@@ -35,7 +38,16 @@ class Reporter:
 
     def report_records(self, records: Measurements, noise_variance: float, warning: str | None = None) -> Report:
         """The report of an estimate that is already packed. The records are left unchanged."""
-        if self._estimator is not None and len(records) and records["kind"][0] != PLACE:
+        if not len(records) or records["kind"][0] == PLACE:
+            return Report(records, noise_variance, warning)
+        if (
+            self._direction_sigma and not records["weight"][0]
+        ):  # a guest or the published estimator, which takes no notice of it
+            records = records.copy()
+            add_bias(records, self._radio, np.full(len(records), LEAST_MISFIT), self._direction_sigma)
+        if records["weight"][0] >= 1:
+            warning = warning or UNEXPLAINED
+        if self._estimator is not None:
             records, causes = self.offer(records)
             self._echoes.widen(records, causes)
         return Report(records, noise_variance, warning)
@@ -43,7 +55,12 @@ class Reporter:
     def offer(self, pieces: Measurements) -> tuple[Measurements, FloatArray]:
         """Of an estimate's paths and its clusters, those for fusion, strongest first; and their `EchoModel.causes`."""
         paths, leftovers, timed = pieces, np.zeros(len(pieces)), DELAY in self._radio.observes
-        if not timed and np.count_nonzero(close := self._echoes.gaps(pieces["mean"]) < CLUSTER_CELLS) > len(pieces):
+        is_ideal = not pieces["weight"].any()  # an imperfect array's paths have not been split to patch it
+        if (
+            is_ideal
+            and not timed
+            and np.count_nonzero(close := self._echoes.gaps(pieces["mean"]) < CLUSTER_CELLS) > len(pieces)
+        ):
             paths, left = self._fit_clusters(pieces, close)
             leftovers = np.append(leftovers, left)
         amplitudes = np.abs(paths["gain"])
@@ -75,8 +92,8 @@ class Reporter:
         belongs, gains = clusters[:, None] == labels[inside], pieces["gain"][inside]
         responses = radio.response(pieces["mean"][inside], pieces["behind"][inside] != 0).reshape(len(inside), -1)
         channels = (belongs * gains) @ responses
-        heard = radio.combine((channels * self._estimator.antenna_weights).reshape(-1, *radio.channel_shape))
-        fits = self._estimator.estimate_batch(heard, paths=1, workers=1)
+        received = radio.combine((channels * self._estimator.antenna_weights).reshape(-1, *radio.channel_shape))
+        fits = self._estimator.estimate_batch(received, paths=1, workers=1)
         found = [i for i, fit in enumerate(fits) if fit.paths]
         paths = np.concatenate([pieces, to_records([fits[i].paths[0] for i in found], radio.periods)])
         # Pieces can have huge gains that cancel, so none counts for more than its cluster gives in its direction.

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from nearfix.errors import InputError
 from nearfix.estimation.paths.kernels import entry
 from nearfix.estimation.paths.kernels.fit import GAIN_UNKNOWNS, PathFit
+from nearfix.estimation.paths.misfit import MisfitModel, SnapshotFit
 from nearfix.estimation.paths.preparation import prepare
 from nearfix.estimation.paths.priors import match_prior
 from nearfix.estimation.results import ChannelEstimate, Place, Prior, UnusableSamplesError, as_snapshot, superpose
@@ -38,6 +39,9 @@ class ChannelEstimator:
     The `combiner` W has shape (outputs, antennas). `antenna_weights`, shape (antennas,), are the amplitudes of the
     antennas' responses; those at zero are ignored. Some simulators leave out the `squint`, or make each wavefront a
     `plane_wave`. One estimator can serve many threads.
+
+    An `imperfect` array gets fewer paths, whose covariances include a bias. None judges each snapshot of a band by its
+    misfit, and takes an array on one subcarrier for ideal. `direction_sigma` is that bias in radians, if it is known.
     """
 
     def __init__(
@@ -49,6 +53,8 @@ class ChannelEstimator:
         combiner: ArrayLike | None = None,
         squint: bool = True,
         plane_wave: bool = False,
+        imperfect: bool | None = None,
+        direction_sigma: float | None = None,
     ) -> None:
         self.radio = radio = Radio(array, subcarriers, combiner, squint=squint, plane_wave=plane_wave)
         weights = np.ones(array.antennas) if antenna_weights is None else np.array(antenna_weights, dtype=np.float64)
@@ -70,6 +76,9 @@ class ChannelEstimator:
         self._most_paths = max(usable_samples // (GAIN_UNKNOWNS + int(space.free_count)), 1)
         self._snapshots_shape = (-1, radio.sample_shape[0], subcarrier_count)
         self._channels_shape = (-1, array.antennas, subcarrier_count)
+        self._misfit = None
+        if imperfect or direction_sigma or (imperfect is None and len(radio.offsets) > 1):
+            self._misfit = MisfitModel(radio, row_powers, bool(imperfect or direction_sigma), direction_sigma)
         blank = np.zeros(1, MEASUREMENT)
         blank["observed"] = observed_mask(radio.observes)
         blank["period"] = radio.periods
@@ -144,6 +153,8 @@ class ChannelEstimator:
         )
         if noise_variance == entry.UNUSABLE:
             raise UnusableSamplesError(_UNUSABLE)
+        if self._misfit is not None and any(path.misfit for path in paths):
+            self._misfit.with_bias(snapshot, SnapshotFit(records, noise_variance, channel))
         return ChannelEstimate(channel.reshape(self.radio.channel_shape), to_paths(records), noise_variance)
 
     def channel(self, estimate: ChannelEstimate) -> ComplexArray:
@@ -163,6 +174,25 @@ class ChannelEstimator:
         if noise_variance is not None and not 0 < noise_variance < math.inf:
             raise InputError(f"noise_variance is {noise_variance!r}, but it must be positive and finite.")
         snapshots = snapshots.reshape(self._snapshots_shape)
+        if self._misfit is None:
+            return self._pursue(snapshots, paths, noise_variance, channels)
+        found = []
+        for n, snapshot in enumerate(snapshots):
+            fit = self._misfit.estimate(self._pursue_one, snapshot, paths, noise_variance)
+            found.append((fit.records, fit.noise_variance))
+            if len(channels):
+                channels[n] = fit.channel
+        return found
+
+    def _pursue_one(self, snapshot: ComplexArray, paths: int | None, noise_variance: float | None) -> SnapshotFit:
+        channels = np.empty((1, *self._channels_shape[1:]), np.complex128)
+        ((records, variance),) = self._pursue(snapshot[None], paths, noise_variance, channels)
+        return SnapshotFit(records, variance, channels[0])
+
+    def _pursue(
+        self, snapshots: ComplexArray, paths: int | None, noise_variance: float | None, channels: ComplexArray
+    ) -> list[tuple[Measurements, float]]:
+        """As `_measure`, for an ideal array."""
         capacity = min(MAX_PATHS, self._most_paths) if paths is None else int(paths)
         records = self._blank_records(len(snapshots), capacity)
         summaries = np.empty((len(snapshots), 2))

@@ -83,7 +83,7 @@ def _copy_measurement(site: PackedSite, mask: int, measurement: np.void, candida
         variance_limit = math.inf
         if i == INVERSE_RANGE and candidate.role != AT_PLACE:
             # A small array's range is noise. It counts if it tells parts of the site apart, or is clearly short.
-            variance_limit = max(2 / site.extent, candidate.value[i] / SHORT_RANGE_SIGMAS) ** 2
+            variance_limit = max(site.vaguest_inverse_range, candidate.value[i] / SHORT_RANGE_SIGMAS) ** 2
         candidate.used[i] = mask >> i & 1 != 0 and 0 <= candidate.covariance[i, i] < variance_limit
         if candidate.used[i]:
             candidate.coordinates[candidate.count] = i

@@ -36,6 +36,7 @@ class PackedSite:
     log_volume: float  # ln of the volume of the states that a user can have
     extent: float  # the site's diagonal
     max_range: float  # no user is further from a station
+    vaguest_inverse_range: float  # a long range is used only if its inverse has a smaller standard deviation
     ok_error: float
     degrees_of_freedom: float  # this field and those below are from `environments.EnvironmentModel`
     log_coincidence: float
