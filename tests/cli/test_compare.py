@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import nearfix
+from examples.my_estimator import StrongestBeam
 from nearfix_cli.comparing.scoring import channel_scores
-from tests.cli.support import command
+from tests.cli.support import command, json_lines
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 GUEST = "my_estimator:StrongestBeam"
@@ -48,6 +49,17 @@ def test_the_table_has_the_scores_of_the_loop(folder):
     assert ours == pytest.approx(np.median(nmse), abs=0.06)
     assert ours < -25 < guest == pytest.approx(plain, abs=0.5)  # both take one far-field beam
     assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_locate_runs_a_guest_in_its_workers(folder):
+    samples = np.tile(np.load(folder / "a.npz")["samples"], (10, 1, 1))
+    np.save(folder / "long.npy", samples)
+    fixes = json_lines(
+        run(folder, "locate", "site.toml", "long.npy", "--estimator", GUEST, "--json", "--workers", 2).stdout
+    )
+    locator = nearfix.Locator(nearfix.load_site(folder / "site.toml"), estimator=StrongestBeam)
+    for epoch in (0, 149):
+        assert fixes[epoch]["position_m"] == pytest.approx(locator.locate(samples[epoch]).position, abs=1e-9)
 
 
 def test_without_a_truth_only_what_needs_none_is_scored(folder):

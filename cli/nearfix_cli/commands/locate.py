@@ -59,6 +59,9 @@ def locate(
     algorithm: Annotated[
         AlgorithmName, typer.Option(help="nearfix's own algorithms, or the paper's as published.")
     ] = AlgorithmName.default,
+    estimator: Annotated[
+        str | None, typer.Option(metavar="MODULE:NAME", help="Your own estimator, by import path.")
+    ] = None,
     paths: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Paths at each station. Found from the data by default.")
     ] = None,
@@ -87,7 +90,9 @@ def locate(
     from nearfix_cli.terminal import unwinding_on_termination
 
     site, outputs = load_site(site_file), Outputs(chosen, out, channels, plot, mended_site)
-    method = Method(algorithm.value, paths, "smooth" if smooth else "filter" if track else None, workers, epoch_period)
+    method = Method(
+        algorithm.value, paths, "smooth" if smooth else "filter" if track else None, workers, epoch_period, estimator
+    )
     outputs.check([site_file, recording_file])
     timed_site = replace(site, epoch_period=epoch_period or site.epoch_period)  # for true positions with times
     with (

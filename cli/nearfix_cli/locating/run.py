@@ -55,6 +55,8 @@ class Method:
     workers: int | None
     epoch_period: float | None = None
     """That of --epoch-period."""
+    estimator: str | None = None
+    """The import path of a guest estimator."""
 
 
 class _Printer:
@@ -97,7 +99,8 @@ def run(site: Site, recording: Recording, outputs: Outputs, method: Method) -> T
     )
     formatter, tally = FORMATTERS[outputs.format](contents), Tally.empty(site, len(recording))
     tracks: list[UserTrack] = []
-    job = Job(site, method.algorithm, method.paths, None if method.tracking else formatter, bool(outputs.channels))
+    line_formatter = None if method.tracking else formatter
+    job = Job(site, method.algorithm, method.paths, line_formatter, bool(outputs.channels), method.estimator)
     on_screen = outputs.fixes is None and sys.stdout.isatty()
     holding = on_screen and outputs.format == "table"
     with ExitStack() as stack:

@@ -21,6 +21,7 @@ from nearfix.recordings import Recording
 from nearfix.recordings.carriers import retuned
 from nearfix.recordings.recording import UNNAMED_USER, block_shape, snapshots
 from nearfix.site.model import Site
+from nearfix.support.importing import import_factory
 from nearfix.support.workers import follow_parent, usable_cores
 from nearfix.types import Algorithm, ComplexArray, FloatArray, IntArray, TextArray
 from nearfix_cli.locating.rows import Formatter, Row
@@ -48,6 +49,8 @@ class Job:
     formatter: Formatter | None
     """None if the rows must wait for a track."""
     channels: bool
+    estimator: str | None = None
+    """A guest's import path, which each worker resolves for itself."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,8 @@ class Solver:
 
     def _new_locator(self, carriers: tuple[float, ...] | None) -> Locator:
         site = self.job.site if carriers is None else retuned(self.job.site, carriers)
-        return Locator(site, self.job.algorithm, paths=self.job.paths)
+        guest = import_factory(self.job.estimator) if self.job.estimator else None
+        return Locator(site, self.job.algorithm, paths=self.job.paths, estimator=guest)
 
     def __call__(self, block: Block, samples: ComplexArray) -> Solved:
         job, epochs, fixes = self.job, block.epochs.tolist(), []
