@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from nearfix import load_site
-from nearfix.site import orders, schema
+from nearfix.site import orders, schemas
 from tests.files.samples import opened
 
 ROOT = Path(__file__).parents[2]
@@ -43,8 +43,8 @@ def test_the_site_files_load_and_are_edited(tmp_path, monkeypatch):
 
 
 def test_every_key_is_described():
-    tables = (schema.SiteTable, schema.OriginTable, schema.StationTable, schema.CalibrationTable)
-    keys = {key for table in tables for key in table.model_fields}
+    tables = (schemas.SITE, schemas.ORIGIN, schemas.STATION, schemas.CALIBRATION)
+    keys = {key for table in tables for key in table.settings}
     assert {key for key in keys if not re.search(rf"`{key}[` ]|\.{key}\]`", page("site.md"))} == set()
 
 
