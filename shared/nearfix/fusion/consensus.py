@@ -182,7 +182,9 @@ class Consensus:
         used = {verdict.id: reports[verdict.id] for verdict in verdicts if verdict.state == "used"}
         sound = [report for report in used.values() if not report.warning]
         if len(sound) < 2 and not (sound and sound[0].measurements["kind"][0] == PLACE):
-            return _warnings(used or reports) or ("only one station supports this position" if used else "every path is an echo")
+            return _warnings(used or reports) or (
+                "only one station supports this position" if used else "every path is an echo"
+            )
         if outside_cost > OUTSIDE:
             limits = "area or range of heights" if site.height_range else "area"
             return f"the position is outside the site's {limits}: it may be a mirror image"

@@ -1,6 +1,7 @@
 """`fit` makes a new fitted.json for `nearfix.fusion`, and `score` shows how the installed one does in other rooms."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from nearfix.fusion.environments import ENVIRONMENTS, EnvironmentModel
 from nearfix.fusion.fitted import VERSION, Fitted, format_fitted
 from nearfix.types import FloatArray
 from nearfix_simulator.fitting.errors import direct_errors, fit_errors
-from nearfix_simulator.fitting.odds import fit_inflation, fit_weights, gather
+from nearfix_simulator.fitting.odds import cue_earnings, fit_inflation, fit_weights, gather
 from nearfix_simulator.fitting.scores import HEADER, score_row
 from nearfix_simulator.fitting.trials import KINDS, Setup, draw_setup
 
@@ -31,7 +32,10 @@ def fit_rooms(setups: Sequence[Setup], shares: FloatArray, degrees_of_freedom: f
         environment = environment._replace(weights=weights)
         fits.append((likelihood, environment))
     best = max(fits, key=lambda fit: fit[0])[1]
-    return best._replace(inflation=fit_inflation(setups, reports, best))
+    for cue, nats in cue_earnings(gather(setups, reports, best)).items():
+        print(f"{cue} earns {nats:.4f} nats a fix", file=sys.stderr)
+    ideal = [row for row, setup in enumerate(setups) if setup.is_ideal]
+    return best._replace(inflation=fit_inflation([setups[row] for row in ideal], [reports[row] for row in ideal], best))
 
 
 def fit_open(setups: Sequence[Setup]) -> dict[str, float]:
@@ -41,8 +45,11 @@ def fit_open(setups: Sequence[Setup]) -> dict[str, float]:
 
 
 def fit_all(in_rooms: Sequence[Setup], in_the_open: Sequence[Setup]) -> Fitted:
-    """The allowances come first, because the reports that the rest is fitted to depend on them."""
-    shares, degrees_of_freedom = fit_errors(direct_errors(in_rooms))
+    """The allowances come first, because the reports that the rest is fitted to depend on them.
+
+    They, ν and the inflation describe ideal arrays, so they are fitted to those. The cues' weights serve all arrays.
+    """
+    shares, degrees_of_freedom = fit_errors(direct_errors([setup for setup in in_rooms if setup.is_ideal]))
     rooms = fit_rooms(in_rooms, np.array(list(shares.values())), degrees_of_freedom)
     return Fitted(
         version=VERSION,
@@ -61,6 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--rooms", type=int, default=16, help="for each radio (default: 16)")
     parser.add_argument("--radio", type=int, action="append", choices=range(len(KINDS)), help="only this row")
     parser.add_argument("--hidden", type=int, choices=range(5), help="direct paths to take away (default: a mix)")
+    parser.add_argument("--imperfect", action="store_true", help="`score` imperfect arrays among diffuse scatter")
     parser.add_argument("--out", type=Path, help="the file that `fit` writes (default: print it)")
     options = parser.parse_args(arguments)
     if options.rooms < 1:
@@ -72,10 +80,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.job == "score":
         print(HEADER)
         for kind in kinds:
-            setups = [draw_setup(kind, "reflective", SCORING_SEED, room, options.hidden) for room in rooms]
+            setups = [
+                draw_setup(kind, "reflective", SCORING_SEED, room, options.hidden, ideal=not options.imperfect)
+                for room in rooms
+            ]
             print(score_row(kind, setups), flush=True)
         return
     in_rooms = [draw_setup(kind, "reflective", FITTING_SEED, n, options.hidden) for kind in kinds for n in rooms]
+    more = range(options.rooms, options.rooms + options.rooms // 2)
+    in_rooms += [draw_setup(k, "reflective", FITTING_SEED, n, options.hidden, ideal=False) for k in kinds for n in more]
     few = range((options.rooms + 3) // 4)
     outside = [draw_setup(kind, "open", FITTING_SEED, n, options.hidden) for kind in kinds for n in few]
     text = format_fitted(fit_all(in_rooms, outside))

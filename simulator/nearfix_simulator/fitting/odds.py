@@ -80,6 +80,12 @@ def fit_weights(choices: Choices, unused: Sequence[str] = ()) -> tuple[dict[str,
     return dict(zip(CUE_NAMES, (best.x.round(2) + 0.0).tolist(), strict=True)), -best.fun / len(choices.starts)
 
 
+def cue_earnings(choices: Choices) -> dict[str, float]:
+    """By how much the mean log density of the true positions falls when each cue in turn is left out, in nats."""
+    with_all = fit_weights(choices)[1]
+    return {cue: with_all - fit_weights(choices, unused=[cue])[1] for cue in CUE_NAMES}
+
+
 def fit_inflation(setups: Sequence[Setup], reports: Reports, environment: EnvironmentModel) -> float:
     """The inflation at which the regions of ok fixes would hold COVERAGE of the true positions that they are near."""
     needed = []

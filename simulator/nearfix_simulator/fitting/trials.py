@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfix.estimation.paths.estimator import ChannelEstimator
+from nearfix.estimation.paths.misfit import is_imperfect
 from nearfix.fusion.allowances import SHARES, EchoModel
 from nearfix.fusion.packing import site_extent
 from nearfix.fusion.report import Reporter
@@ -16,12 +17,14 @@ from nearfix.model.arrays import LinearArray, PlanarArray
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.model import Environment, Site, Station
 from nearfix.types import FloatArray
-from nearfix_simulator.scenes import OpenScene, Room, random_positions, random_room
+from nearfix_simulator.scenes import Impaired, OpenScene, Room, Scene, random_positions, random_room
 
 USERS = 25
 """In each room."""
 GAIN_SIGMA_DB = 1.0
 """By how much the stations of a site differ in their gain over their noise."""
+IMPERFECTION_DB, DIFFUSE_DB = (-19.0, -7.0), (-15.0, -3.0)
+"""The ranges of the strengths in a room that is not ideal."""
 HIDDEN = (0.5, 0.25, 0.15, 0.08, 0.02)
 """How often 0 to 4 stations lose their direct path, besides those that the room's obstacles block."""
 
@@ -72,9 +75,11 @@ class Setup:
     kind: str
     site: Site
     trials: list[Trial]
+    is_ideal: bool = True
+    """Whether its arrays are ideal, and its room has mirror reflections alone."""
 
     def reporters(self) -> list[Reporter]:
-        estimator = _estimator(self.site.stations[0])
+        estimator = _estimator(self.site)
         return [Reporter(self.site, station, estimator) for station in self.site.stations]
 
     def reports(self, shares: FloatArray = SHARES) -> Iterator[dict[str, Report]]:
@@ -117,16 +122,28 @@ def draw_site(kind: Kind, environment: Environment, rng: np.random.Generator) ->
     return Site(stations=stations, area=area, user_height=user_height, height_range=heights, environment=environment)
 
 
-def draw_setup(kind: str, environment: Environment, seed: int, room: int, hidden: int | None = None) -> Setup:
-    """The room with this number, at an SNR from 10 to 20 dB. `hidden` fixes how many direct paths are taken away."""
+def draw_setup(
+    kind: str, environment: Environment, seed: int, room: int, hidden: int | None = None, *, ideal: bool = True
+) -> Setup:
+    """The room with this number, at an SNR from 10 to 20 dB. `hidden` fixes how many direct paths are taken away.
+
+    Unless it is `ideal`, it has imperfect arrays and diffuse scatter of drawn strengths, and an ok fix may be 1 m off.
+    """
     rng = np.random.default_rng([seed, room, list(KINDS).index(kind)])
     site = draw_site(KINDS[kind], environment, rng)
-    scene = (
+    scene: Scene = (
         random_room(site, rng, int(rng.integers(3, 13)))
         if environment == "reflective"
         else OpenScene(int(rng.integers(1, 4)))
     )
-    estimator, trials, snr_db = _estimator(site.stations[0]), [], rng.uniform(10, 20)
+    walls = (scene.lower[:2], scene.upper[:2]) if isinstance(scene, Room) else None
+    estimator, trials, snr_db = _estimator(site), [], rng.uniform(10, 20)
+    if not ideal:
+        site = replace(site, ok_error=1.0, ok_ellipse=0.7)
+        imperfection_db, diffuse_db = rng.uniform(*IMPERFECTION_DB), rng.uniform(*DIFFUSE_DB)
+        scene = Impaired(
+            scene, imperfection_db=imperfection_db, diffuse_db=diffuse_db, hardware_seed=1000 * seed + room
+        )
     as_built = site
     if (line := site.stations[0].array.as_uniform_line()) and room % 4:
         # A simulated line receives alike from all sides. Most real ones have the pattern of a panel with one row.
@@ -141,10 +158,12 @@ def draw_setup(kind: str, environment: Environment, seed: int, room: int, hidden
             (to_records(e.paths, periods), e.noise_variance / gain) for e, gain in zip(estimates, gains, strict=True)
         ]
         trials.append(Trial(np.append(user, site.user_height)[:3], uplink.los.tolist(), packed))
-    if isinstance(scene, Room) and room % 3 == 1:  # some sites state their walls, and the others an area inside them
-        site = replace(site, area=(scene.lower[:2], scene.upper[:2]))
-    return Setup(kind, site, trials)
+    if walls and room % 3 == 1:  # some sites state their walls, and the others an area inside them
+        site = replace(site, area=walls)
+    return Setup(kind, site, trials, ideal)
 
 
-def _estimator(station: Station) -> ChannelEstimator:
-    return ChannelEstimator(station.array, subcarriers=station.subcarriers)
+def _estimator(site: Site) -> ChannelEstimator:
+    """The stations are alike, so they share one."""
+    station = site.stations[0]
+    return ChannelEstimator(station.array, subcarriers=station.subcarriers, imperfect=is_imperfect(site, station))
