@@ -37,7 +37,7 @@ def path_bounds(
     """Bound on the covariance of each path's (angle, range[, up cosine][, delay]), shape (paths, n, n).
 
     Angles are in radians from the axis, ranges in metres and delays in seconds. A line has no up cosine, and one
-    subcarrier has no delay.
+    subcarrier has no delay. `gains` has shape (paths,), or (paths, looks) for looks on one carrier and one clock.
     """
     radio = Radio(array, subcarriers, combiner)
     distances = np.asarray(ranges, dtype=np.float64)
@@ -56,11 +56,13 @@ def channel_bound(
     array: Array | None = None,
     subcarriers: ArrayLike | None = None,
     combiner: ArrayLike | None = None,
+    looks: int = 1,
 ) -> float:
     """Bound on the channel's normalised mean squared error. The `array` is a line unless given.
 
     Without a combiner each real unknown of a path costs half the noise variance, so the number of `paths` is enough.
-    Through a combiner the bound depends on the paths themselves.
+    Through a combiner the bound depends on the paths themselves. Several `looks` are the channel's last axis, and each
+    adds its own gains to the unknowns.
     """
     shape = np.shape(channel)
     energy = float(np.sum(np.abs(channel) ** 2))
@@ -68,10 +70,14 @@ def channel_bound(
         unknowns = 4  # the complex gain, the cosine and the range
         if array is not None and array.dimensions > 1:
             unknowns += 1  # the up cosine
-        if len(shape) > 1 and shape[1] > 1:
+        if len(shape) > 1 + (looks > 1) and shape[1] > 1:
             unknowns += 1  # the delay
         count = int(paths) if isinstance(paths, int | Integral) else len(paths)
-        return count * unknowns / 2 * noise_variance / energy
+        return count * (unknowns + 2 * (looks - 1)) / 2 * noise_variance / energy
+    if looks > 1:
+        raise InputError(
+            "Through a combiner the bound needs each look's gains, which paths do not hold. Give one look."
+        )
     if array is None or isinstance(paths, int | Integral):
         raise InputError("Through a combiner, the bound needs the array and the paths, not just their number.")
     radio = Radio(array, subcarriers, combiner)
@@ -85,7 +91,8 @@ def position_bound(site: Site, position: ArrayLike, snrs: Sequence[float] | Floa
 
     `snrs` holds each station's direct-path power over its noise, per antenna and subcarrier, and linear; zero where it
     is blocked. The user's clock is unknown. Declared errors of poses and clocks count; other paths do not, nor does
-    the fall of amplitude across an array.
+    the fall of amplitude across an array. A station's looks each have that SNR. They all tell the direction, but each
+    packet has its own timing, so only the first tells the delay.
     """
     size = site.dimensions
     given = np.asarray(position, dtype=np.float64)
@@ -100,6 +107,8 @@ def position_bound(site: Site, position: ArrayLike, snrs: Sequence[float] | Floa
                 snr = snr * len(band) / 2
                 radio = Radio(radio.array, edges, squint=radio.squint, plane_wave=radio.plane_wave)
             covariance = coordinate_bounds(radio, [pose.direct_path(point)], [1.0], 1 / snr, pose.ahead(point) < 0)[0]
+            looks = np.where(np.equal(radio.observes, DELAY), station.polarizations_used, station.look_count)
+            covariance = covariance / np.sqrt(np.outer(looks, looks))
             by_pose = pose.pose_jacobian(point)[list(radio.observes)]
             covariance = covariance + by_pose @ station.full_pose_covariance @ by_pose.T
             by_state = np.pad(pose.position_jacobian(point)[:, :size], [(0, 0), (0, 1)])

@@ -1,6 +1,7 @@
 """The contract of an estimator, as a test that its author can run. nearfix's own estimators pass the same one.
 
 Each station is given a lone direct path from known positions, in white noise, through its radio's own conventions.
+Each of a station's looks has the path with another phase.
 """
 
 import math
@@ -17,7 +18,8 @@ from nearfix.estimation.protocol import EstimatorFactory
 from nearfix.estimation.results import ChannelEstimate, Place, Prior
 from nearfix.model.coordinates import COSINE, DELAY, UP_COSINE
 from nearfix.receiver import Receiver
-from nearfix.site.conventions import model_delays, model_gains, to_samples
+from nearfix.site.conventions import look_axis, model_delays, model_gains, to_samples
+from nearfix.site.looks import look_hops
 from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray
 
@@ -105,7 +107,7 @@ def _faults(site: Site, receiver: Receiver) -> Iterator[str]:
     def estimate(samples: ComplexArray, pilot: complex = 1, noise_variance: float | None = None) -> ChannelEstimate:
         return checked_estimate(receiver.estimate(samples, pilot=pilot, noise_variance=noise_variance), station.radio)
 
-    silence = estimate(to_samples(station, np.zeros(station.radio.sample_shape, np.complex128)))
+    silence = estimate(to_samples(station, np.zeros(station.radio.sample_shape + look_axis(station), np.complex128)))
     if silence.paths or silence.places:
         yield "Samples that are all zero gave a path or a place, but must give none."
     trials = [_trial(site, station, rng) for _ in range(_TRIALS)]
@@ -148,9 +150,13 @@ def _trial(site: Site, station: Station, rng: np.random.Generator) -> _Trial:
         user = station.position + station.array.aperture * rng.uniform(5, 50) * ray
     coordinates = station.pose.direct_path(user)
     coordinates[DELAY] = min(radio.resolution[DELAY], 1.0) * rng.uniform(-1, 1)
-    channel = radio.response(coordinates, station.pose.ahead(user) < 0).reshape(len(amplitudes), -1)
-    channel *= (np.exp(2j * np.pi * rng.random()) * amplitudes * model_gains(station))[:, None]
-    if (delays := model_delays(station)) is not None:
-        channel *= np.exp(-2j * np.pi * np.outer(delays, radio.offsets))
-    noise = rng.normal(scale=math.sqrt(_NOISE_VARIANCE / 2), size=(*radio.sample_shape, 2)) @ [1, 1j]
-    return _Trial(station, user, to_samples(station, radio.combine(channel.reshape(radio.channel_shape)) + noise))
+    looks = []
+    for hop in np.repeat(look_hops(station), station.polarizations_used):
+        channel = radio.response(coordinates, station.pose.ahead(user) < 0, hop).reshape(len(amplitudes), -1)
+        channel *= (np.exp(2j * np.pi * rng.random()) * amplitudes * model_gains(station))[:, None]
+        if (delays := model_delays(station)) is not None:
+            channel *= np.exp(-2j * np.pi * np.outer(delays, hop + radio.offsets))
+        noise = rng.normal(scale=math.sqrt(_NOISE_VARIANCE / 2), size=(*radio.sample_shape, 2)) @ [1, 1j]
+        looks.append(radio.combine(channel.reshape(radio.channel_shape)) + noise)
+    samples = np.stack(looks, axis=-1).reshape(radio.sample_shape + look_axis(station))
+    return _Trial(station, user, to_samples(station, samples))

@@ -15,9 +15,10 @@ from nearfix.fusion.results import Fix, Verdict
 from nearfix.measurement import Report, to_prior
 from nearfix.receiver import Receiver
 from nearfix.site.model import Site
-from nearfix.types import Algorithm, ComplexArray
+from nearfix.types import Algorithm, ComplexArray, FloatArray
 
 Epoch = Sequence[ArrayLike | None] | ComplexArray
+Carriers = Sequence[ArrayLike | None] | FloatArray
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -51,12 +52,13 @@ class Locator:
         self._receivers = [Receiver(site, s.id, algorithm, paths=paths, estimator=estimator) for s in site.stations]
         self._fusion = Fusion(site, algorithm, fusion=fusion)
 
-    def locate(self, samples: Epoch) -> Fix:
+    def locate(self, samples: Epoch, *, carriers: Carriers | None = None) -> Fix:
         """The fix from one snapshot for each station, in the site's order, each of its `snapshot_shape`.
 
-        A station whose samples are None or unusable, as with NaN in an array, is missing in the fix.
+        A station whose samples are None or unusable, as with NaN in an array, is missing in the fix. Where looks hop,
+        `carriers` has for each station its looks' carriers in hertz, or None for those of the site file.
         """
-        estimates, reports = self._estimate(samples)
+        estimates, reports = self._estimate(samples, self._carriers(carriers))
         return _explained(self._fusion.fuse(reports), samples, estimates)
 
     def fuse(self, estimates: Sequence[ChannelEstimate | None]) -> Fix:
@@ -73,26 +75,39 @@ class Locator:
                 raise InputError(f'Station "{station.id}": {error}') from error
         return self._fusion.fuse(reports)
 
-    def run(self, samples: Epoch) -> LoopResult:
+    def run(self, samples: Epoch, *, carriers: Carriers | None = None) -> LoopResult:
         """As `locate`, and then refine each station's channel from the fix."""
-        initial, reports = self._estimate(samples)
+        stated = self._carriers(carriers)
+        initial, reports = self._estimate(samples, stated)
         fix, priors = self._fusion.solve(reports)
         refined = list(initial)
         for s, (receiver, snapshot, estimate) in enumerate(zip(self._receivers, samples, initial, strict=True)):
             if snapshot is not None and estimate and (prior := priors.get(receiver.station.id)) is not None:
-                refined[s] = receiver.refine(snapshot, estimate, to_prior(prior)) or estimate
+                refined[s] = receiver.refine(snapshot, estimate, to_prior(prior), carriers=stated[s]) or estimate
         return LoopResult(_explained(fix, samples, initial), tuple(initial), tuple(refined))
 
-    def _estimate(self, samples: Epoch) -> tuple[list[ChannelEstimate | None], dict[str, Report]]:
+    def _carriers(self, carriers: Carriers | None) -> Sequence[ArrayLike | None]:
+        if carriers is None:
+            return [None] * len(self._receivers)
+        if len(carriers) != len(self._receivers):
+            raise InputError(
+                f"carriers has {len(carriers)} entries, but it needs one for each of the {len(self._receivers)} "
+                "stations: the carriers of that station's looks, or None."
+            )
+        return list(carriers)
+
+    def _estimate(
+        self, samples: Epoch, carriers: Sequence[ArrayLike | None]
+    ) -> tuple[list[ChannelEstimate | None], dict[str, Report]]:
         if len(samples) != len(self._receivers):
             raise InputError(f"There are samples of {len(samples)} stations, but the site has {len(self._receivers)}.")
         estimates: list[ChannelEstimate | None] = []
         reports = {}
-        for receiver, snapshot in zip(self._receivers, samples, strict=True):
+        for receiver, snapshot, stated in zip(self._receivers, samples, carriers, strict=True):
             station_id, estimate = receiver.station.id, None
             try:
                 if snapshot is not None:
-                    estimate = receiver.estimate(snapshot)
+                    estimate = receiver.estimate(snapshot, carriers=stated)
                     reports[station_id] = receiver.report(estimate)
             except UnusableSamplesError:
                 estimate = None

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
 from nearfix.estimation.guest import GuestEstimator, as_guests_see_it
+from nearfix.estimation.looks.guest import LookGuest
+from nearfix.estimation.looks.snapshot import OnCarriers, without_gaps_in_looks
 from nearfix.estimation.paths.estimator import ChannelEstimator, measure
 from nearfix.estimation.paths.misfit import is_imperfect
 from nearfix.estimation.paths.power import beam_powers, delay_profile
@@ -21,6 +23,7 @@ from nearfix.measurement import Measurements, Report, to_records
 from nearfix.model.coordinates import UP_COSINE
 from nearfix.paper.vnnce import PublishedEstimator
 from nearfix.site.conventions import is_plain, model_delays, model_gains, to_model, to_recorded
+from nearfix.site.looks import look_hops
 from nearfix.site.model import Site, Station
 from nearfix.types import Algorithm, ComplexArray, FloatArray, check_algorithm
 
@@ -31,6 +34,8 @@ class Receiver:
     Samples and channels are as the radio records them; paths and places are in the model's conventions. The estimator
     is the one that `estimator` makes; or else the published VNNCE, if that is the `algorithm`; or else nearfix's own
     for what the station measures, paths or places.
+
+    Where a station's looks hop, `carriers` gives each one's carrier in hertz, shape (station.looks,).
     """
 
     def __init__(
@@ -51,10 +56,21 @@ class Receiver:
         # noise. The others know of no gains, so all of them is taken out of the samples.
         vnnce = None if is_published or is_surrounding else _vnnce(site, station, gains)
         removed = gains + (gains == 0)
-        self._estimator: RefiningEstimator
+        self._estimator: RefiningEstimator | OnCarriers
         if estimator is not None:
             guest_station = as_guests_see_it(station, None if radio.combiner is None else radio.combiner * gains)
-            self._estimator = GuestEstimator(estimator(guest_station), guest_station.radio)
+            self._estimator = GuestEstimator(estimator(guest_station), guest_station)
+            if station.look_count > 1:
+                own = None if is_surrounding else _look_estimator(site, guest_station, model_gains(guest_station))
+                self._estimator = LookGuest(station, self._estimator, own)
+        elif station.look_count > 1:
+            if is_published:
+                raise InputError(
+                    f'The published VNNCE takes one look, but station "{station.id}" has {station.look_count}. '
+                    "Use the default algorithm."
+                )
+            self._estimator = _look_estimator(site, station, gains, is_surrounding=is_surrounding)
+            removed = np.ones_like(gains) if is_surrounding else np.exp(1j * np.angle(gains))
         elif is_published:
             array = radio.as_published(f'The published VNNCE, at station "{station.id}",')
             self._estimator = PublishedEstimator(array, antenna_weights=gains != 0)
@@ -68,16 +84,25 @@ class Receiver:
         self._removed: ComplexArray = removed[across_band] * _delay_phases(station)
         """The factor that is taken out of the samples, unless a combiner hides it, and put back in the channel."""
         self._is_dead = (gains == 0)[across_band]
-        self._plain = is_plain(station) and bool(np.all(self._removed == 1)) and not self._is_dead.any()
+        if station.look_count > 1:
+            self._is_dead = self._is_dead[..., None]
+        has_no_gains = bool(np.all(self._removed == 1)) and not self._is_dead.any()
+        self._plain = is_plain(station) and has_no_gains and station.look_count == 1
         self._beamforming = radio if vnnce is None else vnnce.radio
         self._reporter = Reporter(site, station, vnnce)
 
     def estimate(
-        self, samples: ArrayLike, *, pilot: complex = 1, noise_variance: float | None = None
+        self,
+        samples: ArrayLike,
+        *,
+        pilot: complex = 1,
+        noise_variance: float | None = None,
+        carriers: ArrayLike | None = None,
     ) -> ChannelEstimate:
         """Estimate the channel h from samples y = h·pilot + n; `noise_variance` is that of n."""
-        snapshot, variance = self._prepare(samples, pilot), _over_pilot(noise_variance, pilot)
-        return self._finish(self._estimator.estimate(snapshot, paths=self._paths, noise_variance=variance))
+        estimator, removed = self._on(carriers)
+        snapshot, variance = self._prepare(samples, pilot, removed), _over_pilot(noise_variance, pilot)
+        return self._finish(estimator.estimate(snapshot, paths=self._paths, noise_variance=variance), removed)
 
     def estimate_packed(
         self, batch: Sequence[ArrayLike], *, pilot: complex = 1, noise_variance: float | None = None
@@ -99,15 +124,39 @@ class Receiver:
         return self._reporter.report(estimate)
 
     def refine(
-        self, samples: ArrayLike, estimate: ChannelEstimate, prior: Prior | Place, *, pilot: complex = 1
+        self,
+        samples: ArrayLike,
+        estimate: ChannelEstimate,
+        prior: Prior | Place,
+        *,
+        pilot: complex = 1,
+        carriers: ArrayLike | None = None,
     ) -> ChannelEstimate | None:
         """The estimate refined by a prior from fusion, or None if the samples contradict the prior."""
-        refined = self._estimator.refine(self._prepare(samples, pilot), estimate, prior)
-        return None if refined is None else self._finish(refined)
+        estimator, removed = self._on(carriers)
+        refined = estimator.refine(self._prepare(samples, pilot, removed), estimate, prior)
+        return None if refined is None else self._finish(refined, removed)
 
-    def channel(self, estimate: ChannelEstimate) -> ComplexArray:
-        """The channel that an estimate's paths or places make at the antennas, shape (antennas[, subcarriers])."""
-        return to_recorded(self.station, self._removed * self._estimator.channel(estimate))
+    def channel(
+        self,
+        estimate: ChannelEstimate,
+        samples: ArrayLike | None = None,
+        *,
+        pilot: complex = 1,
+        carriers: ArrayLike | None = None,
+    ) -> ComplexArray:
+        """The channel that an estimate's paths or places make, shape (antennas[, subcarriers][, looks]).
+
+        Paths do not hold each look's gains, so a station with several looks fits those to the `samples` again.
+        """
+        estimator, removed = self._on(carriers)
+        if not isinstance(estimator, OnCarriers):
+            return to_recorded(self.station, removed * estimator.channel(estimate))
+        if samples is None:
+            raise InputError(f'Station "{self.station.id}" has several looks, so its channel needs the samples too.')
+        return to_recorded(
+            self.station, removed * estimator.fitted_channel(self._prepare(samples, pilot, removed), estimate)
+        )
 
     def power_map(self, samples: ArrayLike, cosines: ArrayLike, inverse_ranges: ArrayLike) -> FloatArray:
         """Power from each angle and range, level with the array, shape (inverse_ranges, cosines)."""
@@ -121,17 +170,21 @@ class Receiver:
         """The antennas' mean power at each delay, in seconds on the station's clock."""
         return delay_profile(self.station.radio, np.nan_to_num(self._prepare(samples, 1)), delays)
 
-    def place_map(self, samples: ArrayLike, xs: ArrayLike, ys: ArrayLike) -> FloatArray:
+    def place_map(
+        self, samples: ArrayLike, xs: ArrayLike, ys: ArrayLike, *, carriers: ArrayLike | None = None
+    ) -> FloatArray:
         """The share of the power that each place explains, shape (ys, xs), at a station that measures position."""
+        from nearfix.estimation.looks.places import LookPlaceEstimator
         from nearfix.estimation.places.estimator import PlaceEstimator
 
-        if not isinstance(self._estimator, PlaceEstimator):
+        estimator, removed = self._on(carriers)
+        if not isinstance(estimator, PlaceEstimator | LookPlaceEstimator):
             raise InputError(f'Station "{self.station.id}" measures paths, not positions.')
-        return self._estimator.power_map(self._prepare(samples, 1), xs, ys)
+        return estimator.power_map(self._prepare(samples, 1, removed), xs, ys)
 
     def warm_up(self) -> None:
         """Compile or load the kernels now, instead of in the first estimate."""
-        if isinstance(vnnce := self._estimator, ChannelEstimator):
+        if isinstance(vnnce := getattr(self._estimator, "single", self._estimator), ChannelEstimator):
             up = 0.0 if UP_COSINE in vnnce.radio.observes else None
             lone_path = ChannelEstimate(np.empty(0, np.complex128), (Path(0.3, 0.0, 1.0, np.eye(2), up),), 0.0)
             samples = vnnce.radio.combine(vnnce.channel(lone_path))
@@ -140,8 +193,21 @@ class Receiver:
     def _beams(self, samples: ArrayLike, u: ArrayLike, q: ArrayLike, v: ArrayLike) -> FloatArray:
         return beam_powers(self._beamforming, np.nan_to_num(self._prepare(samples, 1)), u, q, v)
 
-    def _prepare(self, samples: ArrayLike, pilot: complex) -> ComplexArray:
-        snapshot = as_snapshot(samples, self.station.snapshot_shape)
+    def _on(self, carriers: ArrayLike | None) -> tuple[RefiningEstimator | OnCarriers, ComplexArray]:
+        """The estimator for a snapshot on these carriers, and the factor that is taken out of its samples."""
+        station = self.station
+        if not isinstance(self._estimator, OnCarriers):
+            if carriers is not None:
+                raise InputError("There are carriers for looks, but the station has one look. Set `looks` in the site.")
+            return self._estimator, self._removed
+        hops, removed = look_hops(station, carriers), self._removed[..., None]
+        if (delays := model_delays(station)) is not None:  # an antenna's own delay turns its gain on another carrier
+            turns = np.outer(delays, np.repeat(hops, station.polarizations_used))
+            removed = removed * np.exp(-2j * np.pi * turns).reshape(*self._is_dead.shape[:-1], -1)
+        return self._estimator.at_hops(hops), removed
+
+    def _prepare(self, samples: ArrayLike, pilot: complex, removed: ComplexArray | None = None) -> ComplexArray:
+        snapshot = as_snapshot(samples, self.station.snapshot_shape, looks=self.station.looks)
         if pilot == 0 or not cmath.isfinite(pilot):
             raise InputError(f"The pilot is {pilot}, but it must be finite and not zero.")
         if self._plain and pilot == 1 and math.isfinite(np.vdot(snapshot, snapshot).real):
@@ -149,7 +215,9 @@ class Receiver:
         with np.errstate(invalid="ignore", over="ignore"):
             snapshot = to_model(self.station, snapshot, pilot)
             if self.station.radio.combiner is None:
-                snapshot = np.where(self._is_dead, 0, snapshot) / self._removed
+                snapshot = np.where(self._is_dead, 0, snapshot) / (self._on(None)[1] if removed is None else removed)
+        if self.station.look_count > 1:
+            return without_gaps_in_looks(snapshot)
         return np.ascontiguousarray(snapshot if self.measures_position else _without_gaps(snapshot))
 
     def _prepare_all(self, batch: Sequence[ArrayLike], pilot: complex) -> ComplexArray:
@@ -159,10 +227,10 @@ class Receiver:
                 return snapshots
         return np.array([self._prepare(samples, pilot) for samples in batch])
 
-    def _finish(self, estimate: ChannelEstimate) -> ChannelEstimate:
+    def _finish(self, estimate: ChannelEstimate, removed: ComplexArray) -> ChannelEstimate:
         if self._plain:
             return estimate
-        return replace(estimate, channel=to_recorded(self.station, estimate.channel * self._removed))
+        return replace(estimate, channel=to_recorded(self.station, estimate.channel * removed))
 
 
 def _vnnce(site: Site, station: Station, gains: ComplexArray) -> ChannelEstimator:
@@ -178,6 +246,18 @@ def _vnnce(site: Site, station: Station, gains: ComplexArray) -> ChannelEstimato
         imperfect=is_imperfect(site, station),
         direction_sigma=station.direction_sigma,
     )
+
+
+def _look_estimator(site: Site, station: Station, gains: ComplexArray, *, is_surrounding: bool = False) -> OnCarriers:
+    """nearfix's own estimator for a station with several looks. These modules load much of SciPy."""
+    if is_surrounding:
+        from nearfix.estimation.looks.places import LookPlaceEstimator
+
+        return LookPlaceEstimator(site, station, gains)
+    from nearfix.estimation.looks.estimator import LookEstimator
+
+    single = _vnnce(site, replace(station.one_look, direction_sigma=0.0), gains)
+    return LookEstimator(station, single, is_imperfect(site, station))
 
 
 def _delay_phases(station: Station) -> ComplexArray | float:

@@ -32,6 +32,7 @@ STATION_LINES = (
     'polarization = 1|polarization_order = "interleaved"|sample_offset = [1.0, -2.0]|'
     'sample_form = "magnitude_degrees"|position_sigma_m = 0.01|rotation_sigma_deg = 0.1|dead_antennas = [4, 5, 6]'
 )
+LOOKS = "\nlooks = 2\nlook_carriers_hz = [27900000000.0, 28100000000.0]"
 FULL = TEXT.replace("[[stations]]", SITE_LINES.replace("|", "\n") + "\n[[stations]]") + STATION_LINES.replace("|", "\n")
 
 
@@ -45,7 +46,7 @@ def read(tmp_path):
 
 
 def test_every_field_is_read_written_and_edited(read, tmp_path):
-    site = read(FULL + '\nmeasures = "paths"\ndirection_sigma_deg = 2.0')
+    site = read(FULL + '\nmeasures = "paths"\ndirection_sigma_deg = 2.0' + LOOKS)
     for holder, schema in ((site, schemas.SITE), (site.stations[0], schemas.STATION)):
         assert [name for name, declared in schema.fields.items() if getattr(holder, name) == declared.default] == []
     assert set(f"{SITE_LINES}|{STATION_LINES}".split("|")) <= set(dump_site(site).splitlines())

@@ -19,7 +19,7 @@ from nearfix.errors import InputError, NearfixError
 from nearfix.locator import Locator
 from nearfix.recordings import Recording
 from nearfix.recordings.carriers import retuned
-from nearfix.recordings.recording import UNNAMED_USER, block_shape, snapshots
+from nearfix.recordings.recording import UNNAMED_USER, block_shape, corner, snapshots
 from nearfix.site.model import Site
 from nearfix.support.importing import import_factory
 from nearfix.support.workers import follow_parent, usable_cores
@@ -104,10 +104,9 @@ class Solver:
                 raise InputError(f"In epoch {epoch}: {error}") from None
             if loop and channels is not None:
                 for stage, estimates in zip(channels, (loop.initial, loop.refined), strict=True):
-                    for padded, estimate in zip(stage[row], estimates, strict=True):
+                    for station, padded, estimate in zip(job.site.stations, stage[row], estimates, strict=True):
                         if estimate:
-                            channel = estimate.channel.reshape(len(estimate.channel), -1)
-                            padded.reshape(len(padded), -1)[: len(channel), : channel.shape[1]] = channel
+                            padded[corner(job.site, station, len(estimate.channel))] = estimate.channel
         scores, usage = score_fixes(job.site, fixes, block.truth)
         times = [None] * len(epochs) if block.times is None else block.times.tolist()
         times = [time if time is not None and math.isfinite(time) else None for time in times]

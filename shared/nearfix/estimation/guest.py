@@ -13,7 +13,7 @@ from nearfix.estimation.protocol import Estimator
 from nearfix.estimation.results import ChannelEstimate, Path, Place, Prior, superpose
 from nearfix.model.coordinates import DELAY, UP_COSINE
 from nearfix.model.radio import Radio
-from nearfix.site.conventions import model_gains
+from nearfix.site.conventions import look_axis, model_gains
 from nearfix.site.model import Station
 from nearfix.types import ComplexArray, FloatArray
 
@@ -27,26 +27,29 @@ class GuestEstimator:
     A guest with no `refine` declines every prior, and the channel of one with no `channel` is the sum of its paths.
     """
 
-    def __init__(self, guest: Estimator, radio: Radio) -> None:
+    def __init__(self, guest: Estimator, station: Station) -> None:
         if not callable(getattr(guest, "estimate", None)):
             raise InputError(
                 f"The estimator's factory gave a {type(guest).__name__}, but it must give an object with a method "
                 "estimate(samples, **options)."
             )
-        self._guest, self._radio = guest, radio
+        self._guest, self._radio = guest, station.radio
+        self._channel_shape = station.radio.channel_shape + look_axis(station)
 
     def estimate(
-        self, samples: ArrayLike, *, paths: int | None = None, noise_variance: float | None = None
+        self, samples: ArrayLike, *, paths: int | None = None, noise_variance: float | None = None, **more: Any
     ) -> ChannelEstimate:
         """The guest gets the options that are known, and a copy of the samples, which the loop needs again."""
-        options: dict[str, Any] = {"paths": paths, "noise_variance": noise_variance}
+        options: dict[str, Any] = {"paths": paths, "noise_variance": noise_variance, **more}
         known = {name: value for name, value in options.items() if value is not None}
         return self._checked(self._guest.estimate(np.array(samples), **known))
 
-    def refine(self, samples: ArrayLike, estimate: ChannelEstimate, prior: Prior | Place) -> ChannelEstimate | None:
+    def refine(
+        self, samples: ArrayLike, estimate: ChannelEstimate, prior: Prior | Place, **more: Any
+    ) -> ChannelEstimate | None:
         if not hasattr(self._guest, "refine"):
             return None
-        refined = self._guest.refine(np.array(samples), estimate, prior)
+        refined = self._guest.refine(np.array(samples), estimate, prior, **more)
         return None if refined is None else self._checked(refined)
 
     def channel(self, estimate: ChannelEstimate) -> ComplexArray:
@@ -58,10 +61,10 @@ class GuestEstimator:
         return replace(checked_estimate(estimate, self._radio), channel=self._checked_channel(estimate.channel))
 
     def _checked_channel(self, channel: ArrayLike) -> ComplexArray:
-        if np.shape(channel) != self._radio.channel_shape:
+        if np.shape(channel) != self._channel_shape:
             raise InputError(
                 f"The estimator's channel has shape {np.shape(channel)}, but the station's has "
-                f"{self._radio.channel_shape}: a value for each antenna, and for each subcarrier of a band."
+                f"{self._channel_shape}: a value for each antenna, for each subcarrier of a band, and for each look."
             )
         return np.asarray(channel, dtype=np.complex128)
 
@@ -158,5 +161,7 @@ def as_guests_see_it(station: Station, combiner: ComplexArray | None) -> Station
         timing_sigma=station.timing_sigma,
         squint=station.squint,
         plane_wave=station.plane_wave,
+        looks=station.look_count,
+        look_carriers=station.look_carriers and tuple(np.repeat(station.look_carriers, station.polarizations_used)),
         dead_antennas=tuple(np.flatnonzero(model_gains(station) == 0).tolist()),
     )

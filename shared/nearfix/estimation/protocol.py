@@ -18,6 +18,7 @@ class Estimator(Protocol):
     ) -> ChannelEstimate:
         """Estimate the channel h from samples y = h + n, shape (antennas[, subcarriers]), or y = W·h + n.
 
+        At a station with several looks, the samples and the channel have them on a last axis.
         `paths` is the number of paths, and `noise_variance` is that of n per sample. Each is None unless it is known.
         """
         ...

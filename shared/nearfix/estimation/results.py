@@ -26,7 +26,7 @@ class Path:
     inverse_range: float
     """In 1/m; zero is the far field."""
     gain: complex
-    """At the centre of the array, in the units of the samples."""
+    """At the centre of the array, in the units of the samples. Over several looks it is their RMS, and so real."""
     wavefront_covariance: FloatArray
     """Covariance of (cosine, inverse_range[, up_cosine][, delay]), without those that are None."""
     up_cosine: float | None = None
@@ -92,7 +92,7 @@ class ChannelEstimate:
     """The channel behind one snapshot."""
 
     channel: ComplexArray
-    """The sum of the paths at each antenna, shape (antennas[, subcarriers])."""
+    """The sum of the paths at each antenna, shape (antennas[, subcarriers][, looks])."""
     paths: tuple[Path, ...]
     """Strongest first."""
     noise_variance: float
@@ -122,14 +122,18 @@ class Prior:
         return self.cosine, self.inverse_range, self.up_cosine or 0.0, 0.0
 
 
-def as_snapshot(samples: ArrayLike, shape: tuple[int, ...], *, batch: bool = False) -> ComplexArray:
-    """The samples as complex numbers of a radio's shape; for a batch, with one more axis in front."""
+def as_snapshot(samples: ArrayLike, shape: tuple[int, ...], *, batch: bool = False, looks: int = 1) -> ComplexArray:
+    """The samples as complex numbers of a radio's shape; for a batch, with one more axis in front.
+
+    Several `looks` are the last axis of that shape.
+    """
     try:
         snapshot = np.ascontiguousarray(samples, dtype=np.complex128)
     except (TypeError, ValueError) as error:
         raise InputError(f"The samples are not complex numbers: {error}.") from error
     if snapshot.shape[batch:] != shape:
-        expected = f"{shape[0]} antennas or outputs" + "".join(f" by {count} subcarriers" for count in shape[1:])
+        axes = ["antennas or outputs", "looks" if looks > 1 and len(shape) == 2 else "subcarriers", "looks"]
+        expected = " by ".join(f"{count} {axis}" for count, axis in zip(shape, axes, strict=False))
         rule = " A batch has the snapshots along one more axis in front." if batch else ""
         raise InputError(f"The samples have shape {snapshot.shape}, but the radio has {expected}.{rule}")
     # Numba would compile every kernel again for a read-only or unaligned array.

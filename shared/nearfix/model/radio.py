@@ -89,22 +89,23 @@ class Radio:
         with np.errstate(divide="ignore"):
             return np.asarray(1 / (math.sqrt(12) * spreads))
 
-    def response(self, coordinates: ArrayLike, behind: ArrayLike = False) -> ComplexArray:
+    def response(self, coordinates: ArrayLike, behind: ArrayLike = False, hop: ArrayLike = 0.0) -> ComplexArray:
         """The channel of a path of unit gain: exp(−j·2π·(f_c + f_k)·(r_m − r)/c − j·2π·f_k·τ).
 
-        `coordinates` has shape (..., 4), and the result (..., antennas[, subcarriers]).
+        `coordinates` has shape (..., 4), and the result (..., antennas[, subcarriers]). A `hop` in hertz, of a shape
+        that broadcasts to (...), is added to the carrier.
         """
         u, q, v, delay = np.moveaxis(np.asarray(coordinates, dtype=np.float64), -1, 0)
         excess = self.array.excess(u, self._curvature(q), v, behind)
-        turns = excess[..., None] * self._cycles_per_metre + delay[..., None, None] * self.offsets
+        turns = excess[..., None] * self._cycles_per_metre(hop) + delay[..., None, None] * self.offsets
         return np.asarray(np.exp(-2j * np.pi * turns)).reshape(*u.shape, *self.channel_shape)
 
-    def phase_slopes(self, coordinates: ArrayLike, behind: ArrayLike = False) -> FloatArray:
+    def phase_slopes(self, coordinates: ArrayLike, behind: ArrayLike = False, hop: ArrayLike = 0.0) -> FloatArray:
         """Derivatives of the response's phase by the four coordinates, shape (..., 4, antennas[, subcarriers])."""
         u, q, v, _ = np.moveaxis(np.asarray(coordinates, dtype=np.float64), -1, 0)
         spatial = self.array.path_differences(u, self._curvature(q), v, behind)[1]
         turns = np.empty((*u.shape, COORDINATES, self.array.antennas, len(self.offsets)))
-        turns[..., :DELAY, :, :] = spatial[..., None] * self._cycles_per_metre
+        turns[..., :DELAY, :, :] = spatial[..., None] * self._cycles_per_metre(hop)[..., None, :]
         turns[..., DELAY, :, :] = self.offsets
         if self.plane_wave:
             turns[..., INVERSE_RANGE, :, :] = 0
@@ -135,10 +136,10 @@ class Radio:
     def _curvature(self, inverse_range: FloatArray) -> FloatArray:
         return np.zeros_like(inverse_range) if self.plane_wave else inverse_range
 
-    @property
-    def _cycles_per_metre(self) -> FloatArray:
+    def _cycles_per_metre(self, hop: ArrayLike) -> FloatArray:
+        """Shape (*hop.shape, 1, subcarriers)."""
         offsets = self.offsets if self.squint else np.zeros_like(self.offsets)
-        return np.asarray((self.frequency + offsets) / SPEED_OF_LIGHT)
+        return np.asarray((self.frequency + np.asarray(hop)[..., None, None] + offsets) / SPEED_OF_LIGHT)
 
 
 def _checked_band(subcarriers: ArrayLike, frequency: float) -> FloatArray:

@@ -61,10 +61,11 @@ def resolve_carriers(
 
 def retuned(site: Site, carriers: tuple[float, ...]) -> Site:
     """The site with each station on another carrier, in hertz. The antennas and the subcarriers' offsets stay."""
-    return replace(site, stations=tuple(map(_retuned_station, site.stations, carriers)))
+    return replace(site, stations=tuple(map(retuned_station, site.stations, carriers)))
 
 
-def _retuned_station(station: Station, carrier: float) -> Station:
+def retuned_station(station: Station, carrier: float) -> Station:
+    """The same for one station."""
     shift, calibration = carrier - SPEED_OF_LIGHT / station.array.wavelength, station.calibration
     if abs(shift) < 1e-7 * carrier:
         return station

@@ -13,7 +13,7 @@ from nearfix.site.model import Station
 from nearfix.support.text import counted, listing, quoted
 from nearfix.types import ComplexArray
 
-AXES = ("epochs", "stations", "antennas", "channels", "rows", "columns", "subcarriers", "parts", "users")
+AXES = ("epochs", "stations", "antennas", "channels", "rows", "columns", "subcarriers", "parts", "users", "looks")
 """`channels` is every antenna, station by station; `rows` and `columns` are a panel's; `parts` is (real, imaginary)."""
 
 Form = dict[str, int]
@@ -28,7 +28,7 @@ def parse_axes(text: str) -> tuple[str, ...]:
         if axis is None or axis in axes:
             raise InputError(f"--axes has {quoted(word)}, but it takes {listing(AXES)}, each at most once.")
         axes.append(axis)
-    spatial = set(axes) - {"epochs", "users", "subcarriers", "parts"}
+    spatial = set(axes) - {"epochs", "users", "subcarriers", "looks", "parts"}
     if spatial != {"channels"} and spatial - {"stations"} not in ({"antennas"}, {"rows", "columns"}):
         raise InputError(
             "--axes needs antennas, or rows and columns (either with stations, if there are several), or channels."
@@ -38,14 +38,20 @@ def parse_axes(text: str) -> tuple[str, ...]:
 
 def grid(station: Station) -> tuple[int, int]:
     """The (antennas, subcarriers) of a recorded snapshot."""
-    antennas, subcarriers = (*station.snapshot_shape, 1)[:2]
-    return antennas, subcarriers
+    return station.snapshot_shape[0], len(station.subcarriers or [0])
+
+
+def cube(station: Station) -> tuple[int, int, int]:
+    """The (antennas, subcarriers, looks) of a recorded snapshot."""
+    return *grid(station), station.looks
 
 
 def forms(stations: Sequence[Station]) -> list[Form]:
     """Smaller stations are padded to the largest."""
     antennas, subcarriers = zip(*map(grid, stations), strict=True)
     band = {"subcarriers": max(subcarriers)}
+    if (looks := max(station.looks for station in stations)) > 1:
+        band["looks"] = looks
     found = [{"stations": len(stations), "antennas": max(antennas)} | band, {"channels": sum(antennas)} | band]
     panel = stations[0].panel_axes
     if panel and all(station.panel_axes == panel for station in stations):
@@ -56,13 +62,14 @@ def forms(stations: Sequence[Station]) -> list[Form]:
 def order_by_size(stations: Sequence[Station], block: ComplexArray) -> list[int] | None:
     """The station whose size each column of a padded block has, if that is another order than the site's.
 
-    `block` has shape (epochs, stations, antennas, subcarriers). Stations of one size keep their places where they can.
+    `block` has shape (epochs, stations, antennas, subcarriers[, looks]). Stations of one size keep their places where
+    they can.
     """
     grids = [grid(station) for station in stations]
     if len(set(grids)) == 1:
         return None
     filled = (np.isfinite(block) & (block != 0)).any(axis=0)
-    extents = [tuple(int(index.max(initial=-1)) + 1 for index in np.nonzero(column)) for column in filled]
+    extents = [tuple(int(index.max(initial=-1)) + 1 for index in np.nonzero(column)[:2]) for column in filled]
     if extents == grids or sorted(extents) != sorted(grids):
         return None
     order, moved = list(range(len(grids))), [i for i, own in enumerate(grids) if own != extents[i]]
@@ -105,12 +112,12 @@ class Layout:
         values = np.moveaxis(values, list(self.places.values()), range(len(self.places)))
         if "parts" in self.places:
             values = complex_from(*values.reshape(-1, 2).T)
-        band = self.form["subcarriers"]
-        channels = math.prod(self.form.values()) // band
-        values = values.reshape(-1, channels, band)[start % users :][: stop - start]
+        band, looks = self.form["subcarriers"], self.form.get("looks", 1)
+        channels = math.prod(self.form.values()) // (band * looks)
+        values = values.reshape(-1, channels, band, looks)[start % users :][: stop - start]
         if "stations" in self.form and (
             order := order_by_size(
-                self.stations, values.reshape(-1, len(self.stations), channels // len(self.stations), band)
+                self.stations, values.reshape(-1, len(self.stations), channels // len(self.stations), band, looks)
             )
         ):
             raise InputError(
@@ -121,7 +128,9 @@ class Layout:
         for station in self.stations:
             antennas, subcarriers = grid(station)
             with np.errstate(all="ignore"):
-                own = np.array(values[:, first : first + antennas, :subcarriers], np.complex128, order="C")
+                own = np.array(
+                    values[:, first : first + antennas, :subcarriers, : station.looks], np.complex128, order="C"
+                )
             samples.append(own.reshape(-1, *station.snapshot_shape))
             first += antennas if "channels" in self.form else channels // len(self.stations)
         return samples
@@ -200,11 +209,15 @@ def describe_stations(stations: Sequence[Station]) -> str:
     antennas, subcarriers = zip(*map(grid, stations), strict=True)
     rows = "antennas" if all(station.combiner is None for station in stations) else "outputs"
     band = f" by {sizes(subcarriers)} subcarriers" if max(subcarriers) > 1 else ""
-    return f"{counted(len(stations), 'station')} of {sizes(antennas)} {rows}{band}"
+    counts = [station.looks for station in stations]
+    looks = f" by {sizes(counts)} looks" if max(counts) > 1 else ""
+    return f"{counted(len(stations), 'station')} of {sizes(antennas)} {rows}{band}{looks}"
 
 
 def _sizes(stations: Sequence[Station], axes: tuple[str, ...]) -> Form:
     sizes = {axis: size for form in forms(stations) for axis, size in form.items()} | {"parts": 2}
+    if "looks" in axes and "looks" not in sizes:
+        raise InputError(f"--axes has looks, but the site's stations have one. {SET_LOOKS}")
     if "rows" in axes and "rows" not in sizes:
         raise InputError("--axes has rows and columns, which need stations with equal `antennas = [rows, columns]`.")
     return sizes
@@ -219,6 +232,8 @@ def _mismatch(variable: Variable, stations: Sequence[Station], axes: tuple[str, 
     if axes:
         if lacking := [a for a in ("stations", "subcarriers") if sizes[a] > 1 and not {a, "channels"} & set(axes)]:
             return f"{found} Add {listing(lacking)} to --axes."
+        if "looks" in sizes and "looks" not in axes:
+            return f"{found} Add looks to --axes."
         if "subcarriers" in axes and sizes["subcarriers"] == 1:
             return f"{found} {SET_BAND}"
         kind = "real " if "parts" in axes else "complex "
@@ -230,12 +245,16 @@ def _mismatch(variable: Variable, stations: Sequence[Station], axes: tuple[str, 
         return f"{found} Set `antennas` in the site file to the length of the antenna axis.{doubled}"
     if sizes["subcarriers"] > 1 and sizes["subcarriers"] not in shape:
         return f"{found} Set `subcarriers` in the site file to all that are recorded, the ignored ones included."
-    if len(shape) > 2 + (len(stations) > 1) + panel + (sizes["subcarriers"] > 1) + (not variable.is_complex):
+    if "looks" in sizes and sizes["looks"] not in shape:
+        return f"{found} {SET_LOOKS} If each packet is an epoch, remove it."
+    further = (len(stations) > 1) + panel + (sizes["subcarriers"] > 1) + ("looks" in sizes) + (not variable.is_complex)
+    if len(shape) > 2 + further:
         if sizes["subcarriers"] > 1:
             return f"{found} List every recorded station in the site file. {_USERS_AXIS}"
         return f"{found} That is one subcarrier. {SET_BAND} {_USERS_AXIS}"
     return f"{found} List every recorded station in the site file, in the recording's order, and no other."
 
 
-_USERS_AXIS = "For an axis of users, or of symbols that are to be located apart, put `users` in --axes."
+SET_LOOKS = "For packets or symbols that are to be located together, set `looks` in the site file to their number."
+_USERS_AXIS = f"For an axis of users, or of symbols that are to be located apart, put `users` in --axes. {SET_LOOKS}"
 SET_BAND = "For a subcarrier axis, set `subcarriers` and `subcarrier_spacing_hz` in the site file to match it."

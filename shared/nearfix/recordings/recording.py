@@ -11,9 +11,9 @@ import numpy as np
 from nearfix.array_files.damage import blaming
 from nearfix.recordings.carriers import resolve_carriers, retuned
 from nearfix.recordings.contents import Contents
-from nearfix.recordings.layout import grid
+from nearfix.recordings.layout import cube
 from nearfix.site.conventions import usable
-from nearfix.site.model import Site
+from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray, IntArray, TextArray
 
 UNNAMED_USER = "ue"
@@ -71,7 +71,7 @@ class Recording:
         """For each station, a run of epochs by place in the file, shape (epochs, *station.snapshot_shape).
 
         A sample that is absent or not finite is NaN, or zero if the site ignores it. A snapshot with too few
-        samples to use is all NaN.
+        samples to use is all NaN, and so is such a look.
         """
         start, stop, _ = slice(start, stop).indices(len(self))
         with blaming(self._path):
@@ -84,12 +84,13 @@ class Recording:
                 counts, fewest = usable(station)
                 samples[gaps] = np.nan
                 samples[gaps & ~counts] = 0
-                heard = (counts & ~gaps).reshape(len(samples), *grid(station)).any(axis=2).sum(axis=1)
-                samples[heard < fewest] = np.nan
+                heard = (counts & ~gaps).reshape(len(samples), *cube(station)).any(axis=2).sum(axis=1)
+                by_look = np.moveaxis(samples, -1, 1) if station.looks > 1 else samples[:, None]
+                by_look[heard < fewest] = np.nan
         return parts
 
     def read(self, start: int = 0, stop: int | None = None) -> ComplexArray:
-        """The same as one array (epochs, stations, antennas[, subcarriers]). Smaller stations are padded with NaN."""
+        """The same as one array (epochs, stations, antennas[, subcarriers][, looks]), padded with NaN."""
         return padded(self._site, self.read_stations(start, stop))
 
     def blocks(self) -> Iterator[ComplexArray]:
@@ -99,9 +100,9 @@ class Recording:
 
 
 def block_shape(site: Site, epochs: int) -> tuple[int, ...]:
-    """(epochs, stations, antennas[, subcarriers]), with room for the largest station."""
-    antennas, subcarriers = map(max, zip(*map(grid, site.stations), strict=True))
-    return (epochs, len(site.stations), antennas, subcarriers)[: 3 + (subcarriers > 1)]
+    """(epochs, stations, antennas[, subcarriers][, looks]), with room for the largest station."""
+    antennas, *others = map(max, zip(*map(cube, site.stations), strict=True))
+    return epochs, len(site.stations), antennas, *(size for size in others if size > 1)
 
 
 def padded(site: Site, parts: Sequence[ComplexArray | None], epochs: int | None = None) -> ComplexArray:
@@ -109,22 +110,26 @@ def padded(site: Site, parts: Sequence[ComplexArray | None], epochs: int | None 
     if epochs is None:
         epochs = max(len(part) for part in parts if part is not None)
     block = np.full(block_shape(site, epochs), np.nan, np.complex128)
-    for index, part in enumerate(parts):
+    for index, (station, part) in enumerate(zip(site.stations, parts, strict=True)):
         if part is not None:
-            block[(slice(None), index, *_corner(part.shape[1:], block.ndim - 2))] = part
+            block[(slice(None), index, *corner(site, station))] = part
     return block
 
 
 def snapshots(site: Site, epoch: ComplexArray) -> list[ComplexArray | None]:
     """One epoch of a block as each station's snapshot without padding, or None where it is missing."""
-    return [
-        _present(samples[_corner(station.snapshot_shape, samples.ndim)])
-        for station, samples in zip(site.stations, epoch, strict=True)
-    ]
+    return [_present(samples[corner(site, station)]) for station, samples in zip(site.stations, epoch, strict=True)]
 
 
-def _corner(shape: tuple[int, ...], axes: int) -> tuple[slice | int, ...]:
-    return (*(slice(size) for size in shape), *[0] * (axes - len(shape)))
+def corner(site: Site, station: Station, rows: int | None = None) -> tuple[slice | int, ...]:
+    """The index of a station's snapshot within its padded slot of a block. A channel may have other `rows`."""
+    own_rows, subcarriers, looks = cube(station)
+    index: list[slice | int] = [slice(rows or own_rows)]
+    if any(other.subcarriers is not None for other in site.stations):
+        index.append(slice(subcarriers) if subcarriers > 1 else 0)
+    if any(other.looks > 1 for other in site.stations):
+        index.append(slice(looks) if looks > 1 else 0)
+    return tuple(index)
 
 
 def _present(samples: ComplexArray) -> ComplexArray | None:

@@ -1,13 +1,15 @@
 """Between samples as a station's radio records them, and as the model has them.
 
-The model has one polarization, antennas in the array's order, subcarriers rising with none ignored, and phase that
-falls with distance. A combiner's outputs keep their order: its columns are rearranged instead (`Station.radio`).
+The model has antennas in the array's order, subcarriers rising with none ignored, and phase that falls with distance.
+It has one polarization, or else both among the looks on a last axis (`site.looks`). A combiner's outputs keep their
+order: its columns are rearranged instead (`Station.radio`).
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.model.arrays import MIN_ANTENNAS
+from nearfix.site.looks import join_looks, split_looks
 from nearfix.site.model import Station
 from nearfix.types import ComplexArray, FloatArray
 
@@ -17,8 +19,16 @@ def is_plain(station: Station) -> bool:
     return station.phase_sign == -1 and not (_is_coded(station) or _moves_rows(station) or _moves_band(station))
 
 
+def look_axis(station: Station) -> tuple[int, ...]:
+    """What the model's samples and channels have after the radio's own shape: the number of looks, or nothing."""
+    return () if station.look_count == 1 else (station.look_count,)
+
+
 def to_model(station: Station, samples: ComplexArray, pilot: complex = 1) -> ComplexArray:
-    """Recorded samples, shape (..., *station.snapshot_shape), as (..., *station.radio.sample_shape), over the pilot."""
+    """Recorded samples, shape (..., *snapshot_shape), as (..., *radio.sample_shape[, looks]), over the pilot."""
+    if station.look_count > 1:
+        looks = to_model(station.one_look, split_looks(station, samples), pilot)
+        return np.moveaxis(looks, -1 - len(station.radio.sample_shape), -1)
     with np.errstate(all="ignore"):
         if station.sample_form != "cartesian":
             samples = np.asarray(samples.real * np.exp(1j * samples.imag * _radians_per_unit(station)), np.complex128)
@@ -37,6 +47,9 @@ def to_model(station: Station, samples: ComplexArray, pilot: complex = 1) -> Com
 
 def to_recorded(station: Station, channel: ComplexArray) -> ComplexArray:
     """The model's channel or samples in the radio's own layout and phase sign; zero where the model has no sample."""
+    if station.look_count > 1:
+        looks = np.moveaxis(channel, -1, -1 - len(station.radio.channel_shape))
+        return join_looks(station, to_recorded(station.one_look, looks))
     channel = channel.conj() if station.phase_sign == 1 else channel
     grid = channel[..., None] if station.subcarriers is None else channel
     if _moves_rows(station) and grid.shape[-2] == station.array.antennas:  # and so is not a combiner's outputs
@@ -62,7 +75,7 @@ def usable(station: Station) -> tuple[NDArray[np.bool_], int]:
     """Which recorded samples count, shape `snapshot_shape`, and how many rows with one a snapshot needs."""
     rows = len(station.combiner) if station.combiner is not None else None
     live = np.ones(rows, bool) if rows else model_gains(station) != 0
-    counts = np.zeros(station.radio.sample_shape, np.complex128)
+    counts = np.zeros(station.radio.sample_shape + look_axis(station), np.complex128)
     counts[live] = 1
     return to_recorded(station, counts) != 0, rows or MIN_ANTENNAS
 

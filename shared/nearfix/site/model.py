@@ -1,7 +1,7 @@
 """A site and its stations, with what follows from their settings. `site.settings` declares the fields."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,9 +47,27 @@ class Station(StationSettings):
 
     @cached_property
     def snapshot_shape(self) -> tuple[int, ...]:
-        """Of the samples as recorded: (antennas or the combiner's outputs[, subcarriers])."""
+        """Of the samples as recorded: (antennas or the combiner's outputs[, subcarriers][, looks])."""
         rows = self.array.antennas * self.polarizations if self.combiner is None else len(self.combiner)
-        return (rows,) if self.subcarriers is None else (rows, len(self.subcarriers))
+        band = () if self.subcarriers is None else (len(self.subcarriers),)
+        packets = () if self.looks == 1 else (self.looks,)
+        return (rows, *band, *packets)
+
+    @property
+    def polarizations_used(self) -> int:
+        return 2 if self.polarization == "both" else 1
+
+    @property
+    def look_count(self) -> int:
+        """All the looks in a snapshot: its `looks`, and twice as many if both polarizations are used."""
+        return self.looks * self.polarizations_used
+
+    @cached_property
+    def one_look(self) -> "Station":
+        """The station that would record each look as a snapshot of its own, on the site's carrier."""
+        if self.polarization == "both":
+            return replace(self, looks=1, look_carriers=None, polarizations=1, polarization=0)
+        return self if self.looks == 1 else replace(self, looks=1, look_carriers=None)
 
     @property
     def panel_axes(self) -> tuple[tuple[str, int], ...]:
@@ -67,10 +85,14 @@ class Station(StationSettings):
 
     @cached_property
     def recorded_rows(self) -> IntArray:
-        """For each antenna of the array, its row in a snapshot that has not passed a combiner."""
+        """For each antenna of the array, its row in a snapshot that has not passed a combiner.
+
+        Of both polarizations, it is the row of the first.
+        """
+        polarization = 0 if self.polarization == "both" else self.polarization
         if self.polarization_order == "interleaved":
-            return self.recorded_antennas * self.polarizations + self.polarization
-        return self.recorded_antennas + self.polarization * self.array.antennas
+            return self.recorded_antennas * self.polarizations + polarization
+        return self.recorded_antennas + polarization * self.array.antennas
 
     @cached_property
     def antenna_signs(self) -> FloatArray:

@@ -13,15 +13,18 @@ from typing import Literal
 from nearfix.model.arrays import Array
 from nearfix.site import orders
 from nearfix.site.echo_map import EchoMap
+from nearfix.site.limits import MAX_LOOKS
 from nearfix.site.tables import setting
 from nearfix.site.values import (
     ANTENNA_ORDER,
     AREA,
+    CARRIERS,
     COMPLEX,
     FLAG,
     NAME,
     URL,
     choice,
+    count,
     in_degrees,
     indices,
     number,
@@ -110,13 +113,24 @@ class StationSettings:
     """Antennas whose samples have the opposite sign."""
     polarizations: int = setting("polarizations", choice(Literal[1, 2]), since=2, default=1)
     """With 2 a snapshot has twice the rows. Other settings count the antennas of one polarization."""
-    polarization: int = setting(
-        "polarization", choice(Literal[0, 1], "0 for the first or 1 for the second"), since=2, default=0
+    polarization: int | Literal["both"] = setting(
+        "polarization",
+        choice(Literal[0, 1, "both"], '0 for the first, 1 for the second, or "both"'),
+        since=lambda value: 3 if value == "both" else 2,
+        default=0,
     )
-    """The one that is used."""
+    """The one that is used. With "both" they are two looks."""
     polarization_order: orders.PolarizationOrder = setting(
         "polarization_order", choice(orders.PolarizationOrder), since=2, default="blocks"
     )
+    looks: int = setting(
+        "looks", count("packets or symbols", MAX_LOOKS), since=3, default=1, shared=True, group="looks"
+    )
+    """The packets or symbols in each snapshot. If there are several, they are its last axis."""
+    look_carriers: tuple[float, ...] | None = setting(
+        "look_carriers_hz", CARRIERS, since=3, default=None, shared=True, group="looks"
+    )
+    """Each one's carrier in hertz, where a snapshot does not state its own. None: all are on the site's."""
     sample_offset: complex = setting("sample_offset", COMPLEX, since=2, default=0)
     """What the radio adds to every sample."""
     sample_form: orders.SampleForm = setting("sample_form", choice(orders.SampleForm), since=2, default="cartesian")

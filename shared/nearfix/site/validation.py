@@ -11,11 +11,13 @@ import numpy as np
 
 from nearfix.errors import InputError
 from nearfix.model.arrays import Array
-from nearfix.site.limits import MAX_ANTENNAS, MAX_SAMPLES, MAX_SUBCARRIERS
+from nearfix.model.coordinates import SPEED_OF_LIGHT
+from nearfix.site.limits import MAX_ANTENNAS, MAX_HOP, MAX_SAMPLES, MAX_SUBCARRIERS
 from nearfix.site.schemas import SITE, STATION
 from nearfix.site.settings import Calibration, SiteSettings, StationSettings
 from nearfix.site.values import check_choice, check_number, check_numbers
 from nearfix.support.text import quoted
+from nearfix.types import FloatArray
 
 _AGAIN = "Run `nearfix calibrate` again."
 
@@ -30,6 +32,7 @@ def check_station(station: StationSettings) -> None:
     STATION.check_fields(station)
     _check_antennas(station)
     _check_band(station)
+    _check_looks(station)
     if station.calibration is not None:
         _check_calibration(station.calibration, station.array.antennas)
     if station.measures is not None:
@@ -62,7 +65,10 @@ def check_site(site: SiteSettings) -> None:
 
 def _check_antennas(station: StationSettings) -> None:
     antennas = station.array.antennas
-    check_choice("polarization", station.polarization, range(station.polarizations))
+    if station.polarization != "both":
+        check_choice("polarization", station.polarization, range(station.polarizations))
+    elif station.polarizations == 1:
+        raise InputError('polarization is "both", but the station records one. Add `polarizations = 2`.')
     if antennas * station.polarizations > MAX_ANTENNAS:
         raise InputError(f"there are {antennas * station.polarizations} antennas, but the limit is {MAX_ANTENNAS}.")
     _check_indices(station, "antennas", antennas)
@@ -97,6 +103,34 @@ def _check_band(station: StationSettings) -> None:
         raise InputError(
             f'subcarrier_order is "{station.subcarrier_order}", which needs evenly spaced subcarriers. '
             "Leave it out, and list the subcarriers in the order in which they are recorded."
+        )
+
+
+def _check_looks(station: StationSettings) -> None:
+    rows = station.array.antennas * station.polarizations
+    if (samples := rows * len(station.subcarriers or [0]) * station.looks) > MAX_SAMPLES:
+        raise InputError(
+            f"a snapshot of {station.looks} looks has {samples} samples, but the limit is {MAX_SAMPLES}. "
+            "Put fewer looks into each."
+        )
+    if station.look_carriers is not None:
+        if station.looks == 1:
+            raise InputError("there is look_carriers_hz, but only one look. Add `looks`, or give the site's carrier.")
+        check_carriers("look_carriers_hz", np.array(station.look_carriers), station)
+
+
+def check_carriers(name: str, carriers: FloatArray, station: StationSettings) -> None:
+    """There must be one for each look, in the site's own band."""
+    if carriers.shape != (station.looks,):
+        found = " x ".join(map(str, carriers.shape))
+        raise InputError(
+            f"{name} has {found} values, but there must be one for each look, and looks is {station.looks}."
+        )
+    frequency = SPEED_OF_LIGHT / station.array.wavelength
+    if len(far := carriers[~(np.abs(carriers - frequency) <= MAX_HOP * frequency)]):
+        raise InputError(
+            f"{name} has {far[0]:g}, but a look's carrier must be within {MAX_HOP:.0%} of the site's {frequency:g} Hz. "
+            "Give the carrier itself in hertz, not an offset or a channel's number."
         )
 
 

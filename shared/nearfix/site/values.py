@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from numbers import Real
+from numbers import Integral, Real
 from typing import Annotated, Any, Literal, get_args
 from urllib.parse import urlsplit
 
@@ -98,6 +98,17 @@ def number(expected: str, least: float | None = None, most: float | None = None)
 def positive(expected: str, most: float) -> Values:
     check = partial(check_number, expected="a positive number", least=math.ulp(0))
     return Values(Annotated[float, Field(gt=0, le=most)], expected, check=check)
+
+
+def count(counted: str, most: int) -> Values:
+    expected = f"a number of {counted} from 1 to {most}"
+
+    def check(name: str, value: object) -> int:
+        if not isinstance(value, Integral) or not 1 <= int(value) <= most:
+            raise InputError(f"{name} is {value!r:.40}, but it must be {expected}.")
+        return int(value)
+
+    return Values(Annotated[Whole, Field(ge=1, le=most)], expected, check=check)
 
 
 def standard_deviation(most: float, unit: str) -> Values:
@@ -231,6 +242,12 @@ URL = Values(
 )
 FILE_NAME = Values(str, 'the name of a file beside the site file, such as "combiner.npy"', is_text=True)
 AREA = Values(sized(Point, 2, 2), "two opposite corners in metres, such as [[0, 0], [50, 50]]", check=_check_area)
+CARRIERS = Values(
+    list[float],
+    "a list of carriers in hertz, one for each look, such as [2.402e9, 2.426e9, 2.48e9]",
+    from_file=tuple,
+    check=partial(check_numbers, count=None, expected="a carrier in hertz for each look"),
+)
 COMPLEX = Values(
     sized(float, 2, 2),
     "[real, imaginary]",

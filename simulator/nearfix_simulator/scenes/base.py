@@ -3,14 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nearfix.site.conventions import model_delays, model_gains, to_recorded, to_samples
+from nearfix.recordings.carriers import retuned_station
+from nearfix.site.conventions import look_axis, model_delays, model_gains, to_recorded, to_samples
+from nearfix.site.looks import look_hops
 from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray
+from nearfix_simulator.scenes.polarization import port_gains
 from nearfix_simulator.scenes.waves import Waves, channel, free_space_gain, pattern
 
 BoolArray = NDArray[np.bool_]
@@ -23,7 +26,7 @@ class Uplink:
     """One user at one epoch. Every field but the noise has an entry for each station, in the site's order."""
 
     channels: tuple[ComplexArray, ...]
-    """At the antennas, free of noise, with their gains and flaws, in each radio's layout: (antennas[, subcarriers])."""
+    """At the antennas, free of noise, with their gains and flaws, in each radio's layout."""
     samples: tuple[ComplexArray, ...]
     """Each of its station's `snapshot_shape`."""
     noise_variance: float
@@ -40,7 +43,7 @@ class Uplinks:
 
     channels: ComplexArray
     samples: ComplexArray
-    """Shape (epochs, stations, antennas or outputs[, subcarriers])."""
+    """Shape (epochs, stations, antennas or outputs[, subcarriers][, looks])."""
     noise_variance: FloatArray
     snrs: FloatArray
     los: BoolArray
@@ -68,11 +71,13 @@ class Scene(ABC):
         rng: np.random.Generator,
         snr_db: float = 20.0,
         blocked: Collection[str] = (),
+        carriers: ArrayLike | None = None,
     ) -> Uplink:
         """What the stations hear from a user at (x, y, z), or at (x, y) and the site's `user_height`.
 
         The SNR is per antenna and subcarrier, over the stations' mean direct-path power with nothing in the way.
-        The stations whose ids are in `blocked` lose their direct path and keep the others.
+        The stations whose ids are in `blocked` lose their direct path and keep the others. `carriers` has one in
+        hertz for each look, of which a station takes as many as it records. Otherwise they are the site file's.
         """
         hidden = {site.station(station_id).id for station_id in blocked}
         user = np.append(np.asarray(position, dtype=np.float64), site.user_height)[:3]
@@ -80,23 +85,44 @@ class Scene(ABC):
         noise_variance = float(np.mean(clear_powers)) / 10 ** (snr_db / 10)
         arriving = self.propagate(site, user, rng)
         channels, samples, snrs, los = [], [], [], []
-        for station, waves, late in zip(site.stations, arriving, clock_errors(site, rng), strict=True):
+        clocks = np.array([clock_errors(site, rng) for _ in range(max(station.looks for station in site.stations))])
+        for station, waves, lateness in zip(site.stations, arriving, clocks.T, strict=True):
             radio, gains = station.radio, model_gains(station)
             if station.id in hidden:
                 waves.gains[0] = 0
-            carrier = np.exp(2j * np.pi * rng.random())  # stations share no phase reference
-            heard = self.receive(station, waves._replace(gains=waves.gains * carrier), gains)
-            heard *= _lateness(station, late)
+            own_carriers = None if carriers is None else np.ravel(carriers)[: station.looks]
+            heard = self._looks(station, waves, look_hops(station, own_carriers), lateness, rng)
             amplification = 1.0 if radio.combiner is None else np.mean(np.sum(np.abs(radio.combiner) ** 2, axis=1))
-            noise = rng.normal(scale=math.sqrt(amplification * noise_variance / 2), size=(2, *radio.sample_shape))
             received = radio.combine(heard).copy()
+            noise = rng.normal(scale=math.sqrt(amplification * noise_variance / 2), size=(2, *received.shape))
             received.real += noise[0]
             received.imag += noise[1]
-            channels.append(to_recorded(station, heard))
-            samples.append(to_samples(station, received))
+            looks = look_axis(station)
+            channels.append(to_recorded(station, np.moveaxis(heard, 0, -1).reshape(radio.channel_shape + looks)))
+            samples.append(to_samples(station, np.moveaxis(received, 0, -1).reshape(radio.sample_shape + looks)))
             snrs.append(np.mean(np.abs(waves.gains[0] * gains * pattern(station, user)) ** 2) / noise_variance)
             los.append(2 * np.count_nonzero(waves.gains[0]) >= len(gains))
         return Uplink(tuple(channels), tuple(samples), noise_variance, np.array(snrs), np.array(los))
+
+    def _looks(
+        self, station: Station, waves: Waves, hops: FloatArray, lateness: FloatArray, rng: np.random.Generator
+    ) -> ComplexArray:
+        """Each look's channel, shape (looks, antennas[, subcarriers]). The room stands still meanwhile.
+
+        A packet has its own carrier, phase and timing. A second polarization has its own ports, and so its own flaws.
+        """
+        ports, factors = [station.one_look], np.ones((1, len(waves.gains)), np.complex128)
+        if station.polarization == "both":
+            ports.append(replace(station.one_look, id=f"{station.id}, second polarization"))
+            factors = port_gains(len(waves.gains), rng)
+        looks = []
+        for hop, late in zip(hops, lateness, strict=False):
+            carrier = np.exp(2j * np.pi * rng.random())  # stations and packets share no phase reference
+            for port, factor in zip(ports, factors, strict=True):
+                tuned = retuned_station(port, station.radio.frequency + hop)
+                turned = waves._replace(gains=waves.gains * (carrier * factor[:, None]))
+                looks.append(self.receive(tuned, turned, model_gains(tuned)) * _lateness(station, late))
+        return np.array(looks)
 
     def uplinks(
         self,
@@ -105,16 +131,17 @@ class Scene(ABC):
         rng: np.random.Generator,
         snr_db: float = 20.0,
         blocked: Collection[str] | int = (),
+        carriers: ArrayLike | None = None,
     ) -> Uplinks:
         """An uplink for each position. A number for `blocked` blocks that many stations, drawn anew each epoch."""
         ids = [station.id for station in site.stations]
         epochs = []
         for position in np.asarray(positions, dtype=np.float64):
             hidden = [ids[i] for i in rng.permutation(len(ids))[:blocked]] if isinstance(blocked, int) else blocked
-            epochs.append(self.uplink(site, position, rng, snr_db, hidden))
+            epochs.append(self.uplink(site, position, rng, snr_db, hidden, carriers))
         return Uplinks(
-            _stacked([epoch.channels for epoch in epochs]),
-            _stacked([epoch.samples for epoch in epochs]),
+            _stacked(site, [epoch.channels for epoch in epochs]),
+            _stacked(site, [epoch.samples for epoch in epochs]),
             np.array([epoch.noise_variance for epoch in epochs]),
             np.array([epoch.snrs for epoch in epochs]),
             np.array([epoch.los for epoch in epochs]),
@@ -154,11 +181,12 @@ def _lateness(station: Station, late: float) -> ComplexArray | float:
     return np.asarray(np.exp(-2j * np.pi * station.radio.offsets * delays))
 
 
-def _stacked(epochs: Sequence[Sequence[ComplexArray]]) -> ComplexArray:
-    """Shape (epochs, stations, rows[, subcarriers]). Beside stations with a band, one without fills column 0."""
-    shapes = [(*snapshot.shape, 1)[:2] for snapshot in epochs[0]]
-    stack = np.full((len(epochs), len(shapes), *np.max(shapes, axis=0)), np.nan, dtype=np.complex128)
+def _stacked(site: Site, epochs: Sequence[Sequence[ComplexArray]]) -> ComplexArray:
+    """Shape (epochs, stations, rows[, subcarriers][, looks]). A station that lacks an axis fills its index 0."""
+    grids = [(len(one), len(s.subcarriers or [0]), s.looks) for s, one in zip(site.stations, epochs[0], strict=True)]
+    most_rows, *others = np.max(grids, axis=0).tolist()
+    stack = np.full((len(epochs), len(grids), most_rows, *others), np.nan, dtype=np.complex128)
     for slots, snapshots in zip(stack, epochs, strict=True):
-        for slot, snapshot, (rows, columns) in zip(slots, snapshots, shapes, strict=True):
-            slot[:rows, :columns] = snapshot.reshape(rows, columns)
-    return stack if any(snapshot.ndim > 1 for snapshot in epochs[0]) else stack[..., 0]
+        for slot, snapshot, (rows, columns, looks) in zip(slots, snapshots, grids, strict=True):
+            slot[:rows, :columns, :looks] = snapshot.reshape(rows, columns, looks)
+    return stack.reshape(*stack.shape[:3], *(size for size in others if size > 1))

@@ -59,7 +59,7 @@ class World:
         self._epoch, self._arrivals = 0, 0
         self._start = self._time = time.time()
         self._truths: deque[Truth] = deque(maxlen=KEPT_TRUTHS)
-        epoch_bytes = sum(16 * math.prod(station.radio.channel_shape) for station in site.stations)
+        epoch_bytes = sum(16 * math.prod(station.radio.channel_shape) * station.look_count for station in site.stations)
         kept = min(KEPT_CHANNELS, max(KEPT_CHANNEL_BYTES // epoch_bytes, MAX_USERS))
         self._channels: deque[tuple[Truth, tuple[ComplexArray, ...]]] = deque(maxlen=kept)
 
@@ -206,5 +206,5 @@ class World:
 
 
 def _as_sent(samples: ComplexArray) -> ComplexArray | NDArray[np.complex64]:
-    """A band goes in single precision, which halves what is sent and stored."""
+    """A band, or several looks, go in single precision, which halves what is sent and stored."""
     return samples.astype(np.complex64) if samples.ndim > 1 else samples

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
+from nearfix.estimation.paths.general_codebook import build_general_codebook
 from nearfix.estimation.paths.kernels import entry
-from nearfix.estimation.paths.kernels.fit import GAIN_UNKNOWNS, PathFit
+from nearfix.estimation.paths.kernels.fit import GAIN_UNKNOWNS, ParameterSpace, PathFit
+from nearfix.estimation.paths.kernels.general_grid import GeneralCodebook
 from nearfix.estimation.paths.misfit import MisfitModel, SnapshotFit
 from nearfix.estimation.paths.preparation import prepare
 from nearfix.estimation.paths.priors import match_prior
@@ -169,10 +171,7 @@ class ChannelEstimator:
         self, snapshots: ComplexArray, paths: int | None, noise_variance: float | None, channels: ComplexArray
     ) -> list[tuple[Measurements, float]]:
         """Each snapshot's paths as records, and its noise variance. Fills `channels`, unless that is empty."""
-        if paths is not None and not (isinstance(paths, Integral) and 1 <= int(paths) <= self._most_paths):
-            raise InputError(f"paths is {paths!r}, but this array can fit from 1 to {self._most_paths} paths.")
-        if noise_variance is not None and not 0 < noise_variance < math.inf:
-            raise InputError(f"noise_variance is {noise_variance!r}, but it must be positive and finite.")
+        check_options(self, paths, noise_variance)
         snapshots = snapshots.reshape(self._snapshots_shape)
         if self._misfit is None:
             return self._pursue(snapshots, paths, noise_variance, channels)
@@ -229,3 +228,20 @@ def measure(
 ) -> list[tuple[Measurements, float]]:
     """Each checked snapshot's paths as records, and its noise variance: `estimate_batch` without the channels."""
     return estimator._measure(np.ascontiguousarray(snapshots, np.complex128), paths, noise_variance, _NO_CHANNELS)
+
+
+def check_options(estimator: ChannelEstimator, paths: int | None, noise_variance: float | None) -> int:
+    """Raise InputError for unfit options of `estimate`. Returns the most paths that the radio can fit."""
+    if paths is not None and not (isinstance(paths, Integral) and 1 <= int(paths) <= estimator._most_paths):
+        raise InputError(f"paths is {paths!r}, but this array can fit from 1 to {estimator._most_paths} paths.")
+    if noise_variance is not None and not 0 < noise_variance < math.inf:
+        raise InputError(f"noise_variance is {noise_variance!r}, but it must be positive and finite.")
+    return estimator._most_paths
+
+
+def preparations(estimator: ChannelEstimator) -> tuple[ParameterSpace, GeneralCodebook, Measurements]:
+    """What the estimator of looks shares: the parameter space, a general codebook, and a path's blank record."""
+    codebook = estimator._codebook
+    if not isinstance(codebook, GeneralCodebook):
+        codebook = build_general_codebook(estimator.radio, estimator.antenna_weights)
+    return estimator._spaces[0], codebook, estimator._blank_records(1)

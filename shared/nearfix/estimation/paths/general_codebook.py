@@ -191,17 +191,19 @@ def _codeword_energies(
 
 
 def _powers(beams: PanelBeams | FreeBeams, vectors: ComplexArray) -> FloatArray:
-    """Σ |bᴴ·vector|² over the rows of `vectors`, shape (rings, cells): `kernels.beams` in NumPy."""
+    """Σ |bᴴ·vector|² over the rows of `vectors`, shape (rings, cells)."""
+    rings = len(beams.codewords if isinstance(beams, FreeBeams) else beams.chirps)
+    return np.array([np.sum(np.abs(beam_outputs(beams, ring, vectors)) ** 2, axis=0) for ring in range(rings)])
+
+
+def beam_outputs(beams: PanelBeams | FreeBeams, ring: int, vectors: ComplexArray) -> ComplexArray:
+    """bᴴ·vector for one ring's codewords, shape (vectors, cells): `kernels.beams` in NumPy."""
     if isinstance(beams, FreeBeams):
-        return np.array([np.sum(np.abs(codewords @ vectors.T) ** 2, axis=1) for codewords in beams.codewords])
-    order = np.ix_(bit_reversal(beams.row_size), bit_reversal(beams.column_size))
-    powers = []
-    for chirp in beams.chirps:
-        spectra = np.fft.fft2(
-            (vectors * chirp).reshape(-1, beams.rows, beams.columns), (beams.row_size, beams.column_size)
-        )
-        powers.append(np.sum(np.abs(spectra) ** 2, axis=0)[order].ravel())
-    return np.array(powers)
+        return np.asarray(vectors @ beams.codewords[ring].T)
+    panels = (vectors * beams.chirps[ring]).reshape(-1, beams.rows, beams.columns)
+    spectra = np.fft.fft2(panels, (beams.row_size, beams.column_size))
+    rows, columns = np.ix_(bit_reversal(beams.row_size), bit_reversal(beams.column_size))
+    return np.asarray(spectra[:, rows, columns].reshape(len(vectors), -1))
 
 
 def _delay_grid(radio: Radio) -> tuple[IntArray, int, FloatArray, IntArray]:

@@ -17,9 +17,9 @@ _MIN_ENERGY_SHARE = 1e-3
 def beam_powers(
     radio: Radio, samples: ComplexArray, cosine: ArrayLike, inverse_range: ArrayLike, up_cosine: ArrayLike = 0.0
 ) -> FloatArray:
-    """|aᴴy|² / ‖a‖⁴, on average over the band, for coordinates that broadcast. A lone path peaks at its squared gain.
+    """|aᴴy|² / ‖a‖⁴, on average over the band and the looks, for coordinates that broadcast.
 
-    The response a is that at the carrier, so a band that squints blurs the picture.
+    A lone path peaks at its squared gain. The response a is that at the carrier, so squint blurs the picture.
     """
     columns = samples.reshape(len(samples), -1)
     if columns.shape[1] > _MODES:
@@ -36,12 +36,12 @@ def beam_powers(
             least_energy = _MIN_ENERGY_SHARE * np.sum(np.abs(radio.combiner) ** 2)
             energies = np.maximum(np.sum(np.abs(matched) ** 2, axis=1), least_energy)
         powers.append(np.sum(np.abs(matched @ columns) ** 2, axis=1) / energies**2)
-    return np.asarray(np.concatenate(powers).reshape(grid.shape[1:]) / len(radio.offsets))
+    return np.asarray(np.concatenate(powers).reshape(grid.shape[1:]) / samples[0].size)
 
 
 def delay_profile(radio: Radio, samples: ComplexArray, delays: ArrayLike) -> FloatArray:
     """The rows' mean of |Σ y_k·exp(j·2π·f_k·τ) / K|² at each delay τ in seconds, shape (delays,)."""
-    rows = samples.reshape(len(samples), -1)
+    rows = samples.reshape(len(samples), len(radio.offsets), -1).mT.reshape(-1, len(radio.offsets))  # of every look
     flat = np.ravel(delays)
     parts = np.array_split(flat, 1 + flat.size * rows.shape[1] // _ENTRIES)
     sums = (rows @ np.exp(2j * np.pi * np.outer(radio.offsets, part)) for part in parts)

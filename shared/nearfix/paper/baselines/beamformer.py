@@ -2,8 +2,8 @@
 
     maximise  Σ_k |(W·a)ᴴ·y_k|² / ‖W·a‖²
 
-k runs over the subcarriers, and W is the combiner if there is one. The steering vector a is a plane wave at the
-carrier. Where the antennas surround the user it is the spherical wave from a point of the site's area instead.
+k runs over the subcarriers and the looks, and W is the combiner if there is one. The steering vector a is a plane wave
+at the site's carrier. Where the antennas surround the user it is the spherical wave from a point of the area instead.
 """
 
 import itertools
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from nearfix.estimation.places.area import measures_position, search_bounds
 from nearfix.estimation.results import ChannelEstimate, Path, Place, as_snapshot
 from nearfix.model.coordinates import COSINE, UP_COSINE
+from nearfix.site.conventions import look_axis
 from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray
 
@@ -37,6 +38,7 @@ class Beamformer(ABC):
 
     def __init__(self, station: Station, lower: FloatArray, upper: FloatArray, beam: FloatArray) -> None:
         self._radio, self._lower, self._upper = station.radio, lower, upper
+        self._looks = look_axis(station)
         self._is_live = ~np.isin(np.arange(station.array.antennas), station.dead_antennas)
         scanned = upper > lower
         counts = np.where(scanned, np.maximum(_CELLS_PER_BEAM * (upper - lower) / beam, 8), 1)
@@ -56,14 +58,13 @@ class Beamformer(ABC):
     def _estimate(self, cell: FloatArray, gain: complex, channel: ComplexArray, noise: float) -> ChannelEstimate:
         """The estimate whose one path or place is at this cell."""
 
-    def estimate(
-        self, samples: ArrayLike, *, paths: int | None = None, noise_variance: float | None = None
-    ) -> ChannelEstimate:
-        """The strongest beam. Its channel is the steering vector, with a least-squares gain on each subcarrier."""
+    def estimate(self, samples: ArrayLike, **options: object) -> ChannelEstimate:
+        """The strongest beam. Its channel is the steering vector, with a least-squares gain on each column of y."""
         radio = self._radio
-        y = as_snapshot(samples, radio.sample_shape).reshape(radio.sample_shape[0], -1)
+        y = as_snapshot(samples, radio.sample_shape + self._looks).reshape(radio.sample_shape[0], -1)
+        channel_shape = radio.channel_shape + self._looks
         if not y.any():
-            return ChannelEstimate(np.zeros(radio.channel_shape, np.complex128), (), 0.0)
+            return ChannelEstimate(np.zeros(channel_shape, np.complex128), (), 0.0)
         compressed = np.linalg.qr(y.conj().T).R.conj().T  # the same y·yᴴ, from no more columns than rows
         best = self._cells[np.linalg.norm(self._weights @ compressed, axis=1).argmax()]
         for zoom in range(_ZOOMS):
@@ -73,8 +74,9 @@ class Beamformer(ABC):
         received = steering if radio.combiner is None else radio.combiner @ steering
         gains = received.conj() @ y / np.vdot(received, received).real
         noise = float(np.mean(np.abs(y - np.outer(received, gains)) ** 2))
-        gain = math.sqrt(np.mean(np.abs(gains) ** 2)) * np.exp(1j * np.angle(gains[np.abs(radio.offsets).argmin()]))
-        return self._estimate(best, complex(gain), np.outer(steering, gains).reshape(radio.channel_shape), noise)
+        phase = 0.0 if self._looks else np.angle(gains[np.abs(radio.offsets).argmin()])
+        gain = math.sqrt(np.mean(np.abs(gains) ** 2)) * np.exp(1j * phase)
+        return self._estimate(best, complex(gain), np.outer(steering, gains).reshape(channel_shape), noise)
 
     def _unit_weights(self, cells: FloatArray) -> ComplexArray:
         """(W·a)ᴴ / ‖W·a‖ for each cell."""

@@ -1,0 +1,166 @@
+"""Telling a path from noise, and from a patch on the array's misfit.
+
+Noise is independent from look to look. Misfit is as white over the antennas, but arrives with its path, so it is alike
+in all looks but for that path's gain. Take a residual of N samples in each of L looks, with the looks' Gram matrix R.
+If it is spatially white, the share of it in any one beam is about Beta(L', L'·(N − 1)) distributed, where
+
+    L' = (tr R)² / tr R²
+
+is the number of independent looks: L for noise, and 1 for misfit. A new path must explain a share which that
+distribution exceeds with the probability exp(−T), T being the radio's detection threshold. For L' = 1 this is the test
+of `paths.kernels.detection`. So more looks find weaker paths in noise, but no more patches on a misfit.
+
+On a band the misfit lies at its path's delay. A new path near that delay must also stand out from what is left there.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import betainccinv
+
+from nearfix.estimation.looks.fit import Fit, LookFitter
+from nearfix.estimation.paths.kernels.fit import TINY, ParameterSpace
+from nearfix.estimation.paths.misfit import ABOVE_NOISE, LEAST_MISFIT, MIN_ROWS_TO_TEST
+from nearfix.model.coordinates import DELAY
+from nearfix.model.radio import Radio
+from nearfix.types import ComplexArray, FloatArray
+
+PATCH_CELLS = 1.5
+"""A patch lies within this many delay cells of the path that it patches."""
+MOST_PATCH_SHARE = 0.2
+"""A patch has at most this share of that path's energy (−7 dB), which is the whole misfit of a poor array."""
+MAX_CANCELLING = 4.0
+"""The paths' energies may add up to this times what they explain together. Beyond it, two that nearly coincide are
+cancelling each other to imitate a shape that no path has."""
+ALIKE_NATS = 9.0
+"""Noise passes for misfit with the probability exp(−this)."""
+
+
+class Detector:
+    """Judges the fits of one snapshot. `given_variance` is the noise's, in the scale of the looks, or zero.
+
+    An array that `is_ideal` has no misfit to patch.
+    """
+
+    def __init__(
+        self, radio: Radio, space: ParameterSpace, fitter: LookFitter, given_variance: float, is_ideal: bool
+    ) -> None:
+        self._radio, self._space, self._fitter, self._given_variance = radio, space, fitter, given_variance
+        self._count = len(fitter.looks.samples)
+        self._rows = float(fitter.looks.live.sum()) / self._count
+        self._may_have_misfit = self._rows >= MIN_ROWS_TO_TEST and not is_ideal
+        self.snapshot_energy = float(np.sum(np.abs(fitter.looks.samples) ** 2))
+        self.rounding_energy = space.rounding_floor * self.snapshot_energy
+
+    def noise_variance(self, fit: Fit) -> float:
+        """As given, or else all that the paths leave for each degree of freedom."""
+        variance = self._given_variance or fit.energy / (self._count * self._freedom(fit))
+        return max(variance, self.rounding_energy / self._fitter.live_samples)
+
+    def significant_energy(self, fit: Fit) -> float:
+        """By how much one more path must lower E."""
+        nats, freedom = self._space.detection_threshold, self._freedom(fit)
+        is_first = not len(fit.coordinates)
+        looks = self._count if is_first else _independent_looks(fit.residual, freedom)
+        share = _significant_share(looks, freedom, nats)
+        # Where the noise is known, other paths are not taken for it. What is alike in the looks may still be misfit.
+        is_noise_known = self._given_variance and (is_first or looks > self._count / 2)
+        energy = self._given_variance * self._count * freedom if is_noise_known else fit.energy
+        if self._fitter.has_timings:  # a packet whose timing is still open picks the best of its own delays
+            untimed = len(fit.timings) - max(int(self.is_timed(fit).sum()), 1)
+            share += untimed * (math.log(len(self._radio.offsets)) + 1) / (self._count * freedom)
+        return share * energy
+
+    def is_timed(self, fit: Fit) -> NDArray[np.bool_]:
+        """For each packet, whether the paths stand out from its noise, and so fix its timing."""
+        gains = len(fit.coordinates) * self._count / len(fit.timings)
+        return self._fitter.packet_energies(fit) > (self._space.detection_threshold + gains) * self.noise_variance(fit)
+
+    def is_path(self, before: Fit, after: Fit) -> bool:
+        """Whether the last path of `after` is more than noise or a patch."""
+        fall = before.energy - after.energy
+        if not fall >= self.significant_energy(before):
+            return False
+        if self._fitter.path_energies(after).sum() > MAX_CANCELLING * (self.snapshot_energy - after.energy):
+            return False
+        return not (self._may_have_misfit and self._is_patch(before, after))
+
+    def is_signal(self, empty: Fit) -> bool:
+        """Whether the snapshot is more than noise, even if no path stands out: it is too strong, or its looks alike."""
+        samples = self._fitter.live_samples
+        if self._given_variance:
+            return empty.energy > self._given_variance * (samples + 2 * math.sqrt(samples * ALIKE_NATS) + ALIKE_NATS)
+        flat = empty.residual.reshape(self._count, -1)
+        flat = flat / np.linalg.norm(flat, axis=1, keepdims=True)
+        coherences = np.abs(flat @ flat.conj().T)[np.triu_indices(self._count, 1)] ** 2
+        nats = ALIKE_NATS + math.log(max(len(coherences), 1))
+        return bool(np.any(coherences > _significant_share(1, self._freedom(empty), nats)))
+
+    def leftovers(self, fit: Fit) -> FloatArray:
+        """ρ of `paths.misfit` for each path: the residual's power at its delay, less the noise, over its own."""
+        left = np.sum(np.abs(self._at_delays(fit, fit.coordinates[:, DELAY])) ** 2, axis=(1, 2))
+        left *= self._rows / max(self._rows - 2, 1)  # a path's own unknowns take up about two rows
+        if len(self._radio.offsets) > 1:
+            left -= self.noise_variance(fit) * self._rows * self._count
+        return np.asarray(np.clip(left / (self._fitter.path_energies(fit) + TINY), LEAST_MISFIT, 1 / LEAST_MISFIT))
+
+    def shows_misfit(self, fit: Fit) -> bool:
+        """Whether what is left at the strongest path's delay follows that path's gains, or stands above the band's."""
+        strongest = int(self._fitter.path_energies(fit).argmax())
+        if self._rows < MIN_ROWS_TO_TEST or self.leftovers(fit)[strongest] <= LEAST_MISFIT:
+            return False
+        left = self._at_delays(fit, fit.coordinates[strongest : strongest + 1, DELAY])[0]
+        energy, gains = np.vdot(left, left).real, fit.gains[:, strongest]
+        if energy > ABOVE_NOISE * self.noise_variance(fit) * self._rows * self._count:
+            return True
+        alike = np.sum(np.abs(gains.conj() @ left) ** 2) / np.vdot(gains, gains).real
+        return self._count > 1 and bool(alike > energy * _significant_share(self._rows - 1, self._count, ALIKE_NATS))
+
+    def _is_patch(self, before: Fit, after: Fit) -> bool:
+        """Whether the last path is weak beside others at its delay, and does not stand out from what they leave."""
+        radio, delay = self._radio, after.coordinates[-1:, DELAY]
+        gaps = np.abs(wrapped_delays(radio, before.coordinates[:, DELAY] - delay))
+        is_near = gaps < PATCH_CELLS * radio.resolution[DELAY]
+        if before.energy - after.energy > MOST_PATCH_SHARE * self._fitter.path_energies(before)[is_near].sum():
+            return False
+        left, kept = (self._at_delays(fit, delay)[0] for fit in (before, after))
+        looks = _independent_looks(left, max(self._rows - is_near.sum(), 2.0))
+        # A path takes up one row of each independent look for its gain, and half a row of one for each coordinate.
+        rows_each = 1 + sum(coordinate != DELAY for coordinate in self._fitter.free) / (2 * looks)
+        freedom = self._rows - rows_each * is_near.sum()
+        if freedom < rows_each + 1:  # so many paths fit any misfit
+            return True
+        nats = self._space.detection_threshold - math.log(len(radio.offsets))  # the delay is not searched
+        share = _significant_share(looks, freedom + 1 - rows_each, nats)
+        return bool(np.vdot(kept, kept).real > (1 - share) * np.vdot(left, left).real)
+
+    def _freedom(self, fit: Fit) -> float:
+        """The complex degrees of freedom that the fit leaves in each look."""
+        shared = len(fit.coordinates) * len(self._fitter.free) + self._fitter.has_timings * (len(fit.timings) - 1)
+        return max((self._fitter.live_samples - shared / 2) / self._count - len(fit.coordinates), 1.0)
+
+    def _at_delays(self, fit: Fit, delays: FloatArray) -> ComplexArray:
+        """The residual at each delay, shape (delays, looks, rows). Noise keeps its variance."""
+        filters = np.exp(2j * np.pi * np.outer(self._radio.offsets, delays)) / math.sqrt(len(self._radio.offsets))
+        return np.asarray(np.moveaxis(fit.residual @ filters, -1, 0))
+
+
+def wrapped_delays(radio: Radio, delays: FloatArray) -> FloatArray:
+    """The aliases that lie within half a period of zero."""
+    period = radio.periods[DELAY]
+    return delays - period * np.rint(delays / period) if period < math.inf else delays
+
+
+def _independent_looks(residual: ComplexArray, freedom: float) -> float:
+    """L' of a residual (looks, ...). With N samples tr R² is too large by (tr R)² / N, which is taken off."""
+    flat = residual.reshape(len(residual), -1)
+    gram = flat @ flat.conj().T
+    likeness = np.sum(np.abs(gram / (np.trace(gram).real + TINY)) ** 2)
+    unbiased = (likeness - 1 / freedom) / max(1 - likeness / freedom, TINY)
+    return 1 / float(np.clip(unbiased, 1 / len(flat), 1))
+
+
+def _significant_share(terms: float, parts: float, nats: float) -> float:
+    """The share of white noise that one of so many equal `parts`, each of so many terms, exceeds once in exp(nats)."""
+    return float(betainccinv(terms, terms * max(parts - 1, 1.0), math.exp(-nats)))

@@ -1,0 +1,59 @@
+"""The looks in a recorded snapshot. Packets or symbols lie along its last axis, and polarizations among its rows.
+
+Taken apart, they are counted packet by packet, with the first polarization first.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nearfix.errors import InputError
+from nearfix.site.model import Site, Station
+from nearfix.site.validation import check_carriers
+from nearfix.types import ComplexArray, FloatArray
+
+
+def split_looks(station: Station, samples: ComplexArray) -> ComplexArray:
+    """Snapshots (..., *station.snapshot_shape) as (..., look_count, *station.one_look.snapshot_shape)."""
+    lead = samples.shape[: samples.ndim - len(station.snapshot_shape)]
+    packets = np.moveaxis(samples.reshape(*lead, station.snapshot_shape[0], -1, station.looks), -1, len(lead))
+    if station.polarization == "both" and station.polarization_order == "interleaved":
+        packets = packets.reshape(*lead, station.looks, station.array.antennas, 2, -1).swapaxes(-2, -3)
+    return packets.reshape(*lead, station.look_count, *station.one_look.snapshot_shape)
+
+
+def join_looks(station: Station, looks: ComplexArray) -> ComplexArray:
+    """The inverse of `split_looks`. It also takes a channel, whose rows are the antennas behind a combiner."""
+    *lead, _, rows = looks.shape[: looks.ndim - (station.subcarriers is not None)]
+    band = looks.shape[len(lead) + 2 :]
+    packets = looks.reshape(*lead, station.looks, station.polarizations_used, rows, *band)
+    if station.polarization_order == "interleaved":
+        packets = packets.swapaxes(len(lead) + 1, len(lead) + 2)
+    packets = np.moveaxis(
+        packets.reshape(*lead, station.looks, station.polarizations_used * rows, *band), len(lead), -1
+    )
+    return np.ascontiguousarray(packets if station.looks > 1 else packets[..., 0])
+
+
+def with_one_look(site: Site) -> Site:
+    """The site whose stations record one look in each snapshot. It is the same site if they do so already."""
+    if all(station.look_count == 1 for station in site.stations):
+        return site
+    return replace(site, stations=tuple(station.one_look for station in site.stations))
+
+
+def look_hops(station: Station, carriers: ArrayLike | None = None) -> FloatArray:
+    """Each packet's carrier less the site's, in hertz. Where `carriers` gives none, or NaN, the site file's holds."""
+    frequency = station.radio.frequency
+    stated = np.array(station.look_carriers or [frequency] * station.looks)
+    if carriers is not None:
+        try:
+            given = np.array(carriers, np.float64, ndmin=1)
+        except (TypeError, ValueError):
+            raise InputError(f"carriers is {carriers!r:.60}, but it must be numbers in hertz.") from None
+        if given.shape == stated.shape:
+            given = np.where(np.isnan(given), stated, given)
+        check_carriers("carriers", given, station)
+        stated = given
+    return np.asarray(stated - frequency)
