@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
 from nearfix.estimation.results import Path
-from nearfix.model.arrays import Array
+from nearfix.model.arrays import Array, LinearArray
 from nearfix.model.coordinates import DELAY, SPEED_OF_LIGHT
 from nearfix.model.fisher import channel_jacobian, coordinate_bounds, gram, unknowns_bound
 from nearfix.model.radio import Radio
@@ -38,6 +38,7 @@ def path_bounds(
 
     Angles are in radians from the axis, ranges in metres and delays in seconds. A line has no up cosine, and one
     subcarrier has no delay. `gains` has shape (paths,), or (paths, looks) for looks on one carrier and one clock.
+    The variance is infinite for the range at two antennas, and for the angle too at one.
     """
     radio = Radio(array, subcarriers, combiner)
     distances = np.asarray(ranges, dtype=np.float64)
@@ -45,7 +46,10 @@ def path_bounds(
     scale = np.ones((len(coordinates), len(radio.observes)))
     scale[:, 0] = -1 / np.sin(angles)
     scale[:, 1] = -(distances**2)
-    return np.asarray(coordinate_bounds(radio, coordinates, gains, noise_variance) * scale[:, :, None] * scale[:, None])
+    bounds = coordinate_bounds(radio, coordinates, gains, noise_variance) * scale[:, :, None] * scale[:, None]
+    unmeasured = [row for row, coordinate in enumerate(radio.observes) if coordinate not in radio.measures]
+    bounds[:, unmeasured, unmeasured] = np.inf
+    return np.asarray(bounds)
 
 
 def channel_bound(
@@ -67,9 +71,8 @@ def channel_bound(
     shape = np.shape(channel)
     energy = float(np.sum(np.abs(channel) ** 2))
     if combiner is None:
-        unknowns = 4  # the complex gain, the cosine and the range
-        if array is not None and array.dimensions > 1:
-            unknowns += 1  # the up cosine
+        one_subcarrier = Radio(array or LinearArray(shape[0], wavelength=1.0))
+        unknowns = 2 + len(one_subcarrier.measures)  # the complex gain, and what the wavefront tells
         if len(shape) > 1 + (looks > 1) and shape[1] > 1:
             unknowns += 1  # the delay
         count = int(paths) if isinstance(paths, int | Integral) else len(paths)
@@ -105,7 +108,7 @@ def position_bound(site: Site, position: ArrayLike, snrs: Sequence[float] | Floa
             if radio.combiner is None and len(band := radio.offsets) > 2:  # one path tells only the band's two moments
                 edges = band.mean() + band.std() * np.array([-1, 1])
                 snr = snr * len(band) / 2
-                radio = Radio(radio.array, edges, squint=radio.squint, plane_wave=radio.plane_wave)
+                radio = Radio(radio.array, edges, squint=radio.squint, plane_wave=radio.plane_wave, live=radio.live)
             covariance = coordinate_bounds(radio, [pose.direct_path(point)], [1.0], 1 / snr, pose.ahead(point) < 0)[0]
             looks = np.where(np.equal(radio.observes, DELAY), station.polarizations_used, station.look_count)
             covariance = covariance / np.sqrt(np.outer(looks, looks))
@@ -116,11 +119,13 @@ def position_bound(site: Site, position: ArrayLike, snrs: Sequence[float] | Floa
             timed = DELAY in radio.observes and station.timing_sigma is not None
             if timed:
                 covariance[-1, -1] += (station.timing_sigma or 0.0) ** 2
-            used = [c for c in radio.observes if c != DELAY or timed]
-            scales = np.sqrt(np.diag(covariance))[: len(used), None]
+            used = [c for c in radio.measures if c != DELAY or timed]
+            rows = [radio.observes.index(c) for c in used]
+            scales = np.sqrt(np.diag(covariance))[rows, None]
             slopes = by_state[used] / scales
-            information += slopes.T @ np.linalg.solve(covariance[: len(used), : len(used)] / scales / scales.T, slopes)
-    information[size, size] += 1e-12 * np.trace(information)
+            information += slopes.T @ np.linalg.solve(covariance[np.ix_(rows, rows)] / scales / scales.T, slopes)
+    if information[size, size] == 0:  # no station is on the clock, which then is no unknown
+        information[size, size] = np.trace(information)
     if np.linalg.matrix_rank(information, 1e-14 * np.trace(information), hermitian=True) <= size:
         return None
     return np.asarray(np.linalg.inv(information)[:size, :size], dtype=np.float64)

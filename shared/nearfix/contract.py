@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, fdtri
 
 from nearfix.errors import InputError, NearfixError
 from nearfix.estimation.guest import checked_estimate
@@ -42,6 +42,7 @@ def check_estimator(estimator: EstimatorFactory | None, site: Site) -> None:
 
     - Every estimate is well formed, also when the noise variance is given.
     - The strongest path points at a lone source to within a beam, or the likeliest place is within a wavelength of it.
+      At a single antenna, its delay is right to within 1 / bandwidth.
     - The stated covariance is honest: the truth lies in its 99.9% region.
     - The same samples give the same estimate, whatever came before, and whatever their unit and common phase.
     - Samples that are all zero give no path and no place.
@@ -64,18 +65,25 @@ class _Trial:
 
     station: Station
     user: FloatArray
+    delay: float
     samples: ComplexArray
 
+    @property
+    def judged(self) -> list[int]:
+        """A path is judged by its direction, or at a single antenna by its delay."""
+        return [c for c in (COSINE, UP_COSINE) if c in self.station.radio.measures] or [DELAY]
+
     def error(self, estimate: ChannelEstimate) -> tuple[FloatArray, FloatArray]:
-        """The error of the first place, or of the first path's cosines; and its stated covariance."""
+        """The error of the first place, or of the first path's `judged` coordinates; and its stated covariance."""
         if estimate.places:
             place = estimate.places[0]
             return (place.position - self.user)[: len(place.covariance)], place.covariance
-        path, periods = estimate.paths[0], self.station.radio.periods
-        cosines = [coordinate for coordinate in (COSINE, UP_COSINE) if coordinate in path.observed]
-        misses = np.array(path.coordinates) - self.station.pose.direct_path(self.user)
-        wrapped = [math.remainder(misses[coordinate], periods[coordinate]) for coordinate in cosines]
-        return np.array(wrapped), path.wavefront_covariance[np.ix_(cosines, cosines)]
+        path, periods = estimate.paths[0], self.station.radio.live_periods
+        given = [coordinate for coordinate in self.judged if coordinate in path.observed]
+        rows = [path.observed.index(coordinate) for coordinate in given]
+        misses = np.array(path.coordinates) - (*self.station.pose.direct_path(self.user)[:DELAY], self.delay)
+        wrapped = [math.remainder(misses[coordinate], periods[coordinate]) for coordinate in given]
+        return np.array(wrapped), path.wavefront_covariance[np.ix_(rows, rows)]
 
     def finds_source(self, estimate: ChannelEstimate) -> bool:
         if not (estimate.paths or estimate.places):
@@ -83,13 +91,20 @@ class _Trial:
         error, array = np.abs(self.error(estimate)[0]), self.station.array
         if estimate.places:
             return bool(error.max() < array.wavelength)
+        if self.judged == [DELAY]:
+            return bool(len(error) and error[0] < self.station.radio.resolution[DELAY])
         # Seen from the two ends of the array, the source's cosine differs by up to its aperture over the range.
         sweep = array.aperture / np.linalg.norm(self.user - self.station.position)
         return bool(np.all(error < self.station.radio.resolution[[COSINE, UP_COSINE]][: len(error)] + sweep / 2))
 
     def is_honest(self, estimate: ChannelEstimate) -> bool:
         error, covariance = self.error(estimate)
-        return bool(error @ np.linalg.solve(covariance, error) < chdtri(len(error), 0.001))
+        radio = self.station.radio
+        limit = chdtri(len(error), 0.001)
+        if radio.is_small:  # the noise variance may come from a single spare number, so the ratio follows F, not χ²
+            spare = 2 * int(radio.live.sum()) * len(radio.offsets) - 2 - len(radio.measures)
+            limit = len(error) * fdtri(len(error), max(spare, 1), 0.999)
+        return bool(error @ np.linalg.solve(covariance, error) < limit)
 
     def prior(self, estimate: ChannelEstimate) -> Prior | Place:
         """The truth, known to a hundredth of a wavelength or of a beam."""
@@ -159,4 +174,4 @@ def _trial(site: Site, station: Station, rng: np.random.Generator) -> _Trial:
         noise = rng.normal(scale=math.sqrt(_NOISE_VARIANCE / 2), size=(*radio.sample_shape, 2)) @ [1, 1j]
         looks.append(radio.combine(channel.reshape(radio.channel_shape)) + noise)
     samples = np.stack(looks, axis=-1).reshape(radio.sample_shape + look_axis(station))
-    return _Trial(station, user, to_samples(station, samples))
+    return _Trial(station, user, float(coordinates[DELAY]), to_samples(station, samples))

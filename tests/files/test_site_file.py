@@ -124,7 +124,7 @@ def test_a_repair_of_the_text_is_told_and_a_valid_file_passes_in_silence(read, c
         ('"east"', '"North"', "two stations have the id"),
         ('"east"', '"a\\u001b[2J"', r"id is \"a\\u001b"),
         ("[7, 3]", "[32]", "counted from 0 to 31"),
-        ("[7, 3]", str(list(range(30))), "2 antennas that are not dead"),
+        ("[7, 3]", str(list(range(31))), "only one antenna works and there is no band"),
         ("http://127.0.0.1:8002", "127.0.0.1:8002", "must be an address"),
         ("http://127.0.0.1:8002", "http://127.0.0.1:80002", "must be an address"),
         ("http://127.0.0.1:8002", "http://me:secret@127.0.0.1", "^(?!.*secret).*no password"),

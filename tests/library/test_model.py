@@ -171,7 +171,7 @@ def test_the_power_map_peaks_on_the_path_at_its_squared_gain():
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [((3, 0.003), "antennas"), ((8.5, 0.003), "antennas"), ((8, 0), "wavelength"), ((8, 0.003, np.nan), "spacing")],
+    [((0, 0.003), "antennas"), ((8.5, 0.003), "antennas"), ((8, 0), "wavelength"), ((8, 0.003, np.nan), "spacing")],
 )
 def test_an_impossible_array_is_refused(arguments, cause):
     with pytest.raises(InputError, match=cause):

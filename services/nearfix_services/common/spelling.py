@@ -7,7 +7,8 @@ import numpy as np
 
 from nearfix.measurement import MEASUREMENT, PLACE, observed_coordinates
 from nearfix.messages.limits import MAX_MAGNITUDE
-from nearfix.model.coordinates import DELAY, UP_COSINE
+from nearfix.model.coordinates import COSINE, DELAY, UP_COSINE
+from nearfix.model.radio import UNKNOWN_COSINE_VARIANCE
 
 _NAMES = "cosine", "inverse_range_per_m", "up_cosine", "delay_s"
 
@@ -25,6 +26,8 @@ def spell(records: bytes) -> dict[str, list[dict[str, Any]]]:
             continue
         u, q, v, delay = mean.tolist()
         has_up = UP_COSINE in observed
+        has_direction = rows[COSINE][COSINE] != UNKNOWN_COSINE_VARIANCE
+        has_elevation = has_up and has_direction
         ahead = math.sqrt(max(1 - u * u - v * v, 0)) * (-1 if behind else 1)
         paths.append(
             {
@@ -35,10 +38,10 @@ def spell(records: bytes) -> dict[str, list[dict[str, Any]]]:
                 "gain": {"re": gain.real, "im": gain.imag},
                 "coordinates": [_NAMES[i] for i in observed],
                 "wavefront_covariance": covariance if known else None,
-                "angle_deg": math.degrees(math.acos(min(max(u, -1), 1))),
+                "angle_deg": math.degrees(math.acos(min(max(u, -1), 1))) if has_direction else None,
                 "range_m": 1 / q if q > 1 / MAX_MAGNITUDE else None,
-                "azimuth_deg": math.degrees(math.atan2(ahead, u)) if has_up else None,
-                "elevation_deg": math.degrees(math.asin(min(max(v, -1), 1))) if has_up else None,
+                "azimuth_deg": math.degrees(math.atan2(ahead, u)) if has_elevation else None,
+                "elevation_deg": math.degrees(math.asin(min(max(v, -1), 1))) if has_elevation else None,
             }
         )
     return {"paths": paths, "places": places}

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nearfix.calibration import small_stations
 from nearfix.calibration.pose import PoseProblem
 from nearfix.calibration.refinement import direct_paths
 from nearfix.calibration.walk import Walk, spread
@@ -17,7 +18,7 @@ from nearfix.estimation.places.area import measures_position
 from nearfix.estimation.places.band import Band
 from nearfix.model.coordinates import DELAY
 from nearfix.site.conventions import model_delays, model_gains
-from nearfix.site.model import Calibration, Site, Station
+from nearfix.site.model import Calibration, Site
 
 _EPOCHS = 48  # enough for one median
 
@@ -38,10 +39,10 @@ def synchronised(site: Site, walk: Walk, calibrated: Collection[int]) -> Site:
     walk = walk.only(spread(len(walk.epochs), _EPOCHS))
     stations = list(site.stations)
     first = next((i for i in timed if i not in shifted), shifted[0])
-    known = _sending_times(stations[first], walk, first)
+    known = _sending_times(site, walk, first)
     for i in (i for i in shifted if i != first):
         station = stations[i]
-        own = _sending_times(station, walk, i)
+        own = _sending_times(site, walk, i)
         gaps = np.array([time - known[epoch] for epoch, time in own.items() if epoch in known])
         if len(gaps) and station.calibration is not None and station.calibration.delays is not None:
             band = Band(station.radio.offsets)
@@ -53,8 +54,11 @@ def synchronised(site: Site, walk: Walk, calibrated: Collection[int]) -> Site:
     return replace(site, stations=tuple(stations))
 
 
-def _sending_times(station: Station, walk: Walk, column: int) -> dict[int, float]:
+def _sending_times(site: Site, walk: Walk, column: int) -> dict[int, float]:
     """For each epoch with a direct path, its delay less its time of flight."""
+    station = site.stations[column]
+    if station.radio.is_small:
+        return small_stations.sending_times(site, walk, column)
     observed = walk.observations(station, column)
     calibration = Calibration(model_gains(station), delays=model_delays(station))
     flights = station.pose.direct_path(observed.positions)[:, DELAY]

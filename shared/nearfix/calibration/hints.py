@@ -79,6 +79,10 @@ def hints(site: Site, walk: Walk, chosen: Collection[int], suspect: Sequence[int
     The `suspect` stations get the wide search. At the others only the radio's conventions are tried, because the
     opposite sign and order together leave the bearings right, and spoil only the ranges.
     """
+    chosen = [i for i in chosen if not site.stations[i].radio.is_small]  # any phases fit some direction there
+    suspect = [i for i in suspect if i in chosen]
+    if not chosen:
+        return {}
     firsts = np.unique(walk.points, return_index=True)[1]
     most = int(np.clip(_SAMPLES // walk.samples[0, 0].size, _POINTS // 2, _POINTS))
     scorer = _Scorer(site, walk.only(firsts[spread(len(firsts), most)]), keep_poses)

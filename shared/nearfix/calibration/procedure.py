@@ -14,6 +14,7 @@ from nearfix.calibration.pose import PoseProblem, plausible
 from nearfix.calibration.refinement import refine_calibration
 from nearfix.calibration.results import CalibrationResult, RoomReport
 from nearfix.calibration.room import inside, learn_room
+from nearfix.calibration.small_stations import fit_small_station
 from nearfix.calibration.trial import failure, room_failure, trial
 from nearfix.calibration.walk import FOLDS, PATH_EPOCHS, SAME_POINT, Observations, Walk, as_walk, spread
 from nearfix.diagnosis import diagnose
@@ -62,7 +63,7 @@ def calibrate(
     if not chosen:
         raise InputError("No station is named. Name at least one, or leave `stations` out to calibrate all.")
     uncalibrated = _with_stations(site, {i: replace(site.stations[i], calibration=None) for i in chosen})
-    _check_points(walk, keep_poses or all(measures_position(uncalibrated, uncalibrated.stations[i]) for i in chosen))
+    _check_points(walk, keep_poses or not any(_has_pose_fitted(uncalibrated, uncalibrated.stations[i]) for i in chosen))
 
     fits = _fit_all(uncalibrated, walk, chosen, keep_poses, lambda share: progress(0.9 * share))
     held = walk.points % FOLDS == _HELD_OUT_FOLD
@@ -82,6 +83,10 @@ def calibrate(
     rooms = {site.stations[i].id: fit.room for i, fit in fits.items() if fit.room is not None}
     epoch_counts = {site.stations[i].id: len(fit.given) for i, fit in fits.items()}
     return CalibrationResult(final, held_out.epochs, before, after, used, doubtful, rooms, epoch_counts)
+
+
+def _has_pose_fitted(site: Site, station: Station) -> bool:
+    return not (measures_position(site, station) or station.radio.is_small)
 
 
 def _check_points(walk: Walk, poses_known: bool) -> None:
@@ -113,14 +118,19 @@ def _fit_all(
 
         station = site.stations[i]
         observed = walk.observations(station, i)
-        places = measures_position(site, station)
-        if observed.point_count < (needed := MIN_KEPT if keep_poses or places else MIN_DIRECT):
+        needed = MIN_DIRECT if _has_pose_fitted(site, station) and not keep_poses else MIN_KEPT
+        if observed.point_count < needed:
             without_samples[i] = (
                 f"{station.id} has samples at {observed.point_count} points, but needs {needed}. Check its radio."
             )
             continue
         problem = PoseProblem(station, keep_poses, len(chosen))
-        fit = _fit_places(site, station, observed, advance) if places else _fit_paths(site, problem, observed, advance)
+        if station.radio.is_small:
+            fit = _fit_small(station, observed)
+        elif measures_position(site, station):
+            fit = _fit_places(site, station, observed, advance)
+        else:
+            fit = _fit_paths(site, problem, observed, advance)
         if isinstance(fit, str):
             problems[i] = f"{station.id} {fit}"
         else:
@@ -163,6 +173,17 @@ def _fit_paths(
     return _Fitted(fit.station, held_out_fit.station, observed.epochs, observed.epochs[fit.used])
 
 
+def _fit_small(station: Station, observed: Observations) -> _Fitted | str:
+    """The same for a station of one to three antennas."""
+    fit = fit_small_station(station, observed)
+    if isinstance(fit, str):
+        return fit
+    held_out_fit = fit_small_station(station, observed.only(observed.points % FOLDS != _HELD_OUT_FOLD))
+    if isinstance(held_out_fit, str):
+        return held_out_fit
+    return _Fitted(fit.station, held_out_fit.station, observed.epochs, fit.used)
+
+
 def _fit_places(
     site: Site, station: Station, observed: Observations, progress: Callable[[float], None]
 ) -> _Fitted | str:
@@ -183,7 +204,7 @@ def _fit_places(
 
 def _with_measures(site: Site, calibrated: Station, uncalibrated: Station) -> Station:
     """State what the station was calibrated to measure, wherever a later edit of the area could change that."""
-    if not uncalibrated.array.all_round or uncalibrated.plane_wave:
+    if not uncalibrated.array.all_round or uncalibrated.plane_wave or uncalibrated.radio.is_small:
         return calibrated
     return replace(calibrated, measures="places" if measures_position(site, uncalibrated) else "paths")
 

@@ -22,6 +22,10 @@ EPOCHS = 16
 _FEWEST_EPOCHS = 8
 _MOST_SAMPLES = 1 << 19
 """Large snapshots get fewer epochs."""
+_NOT_EXAMINED = (
+    "Stations of fewer than four antennas are not examined for wrong settings. They locate less precisely, so set "
+    "ok_error_m to what you can accept. `nearfix calibrate` learns their phases and their cables' delays."
+)
 
 
 def diagnose(site: Site, samples: ArrayLike, positions: ArrayLike | None = None) -> list[Finding]:
@@ -46,6 +50,8 @@ def diagnose_epochs(
 
     Unless the fit is `suspicious`, only the cheap screens of each station's samples run, and trials of what they find.
     """
+    if any(station.radio.is_small for station in site.stations):
+        return _of_larger_stations(site, read, count, positions, suspicious)
     size = sum(int(np.prod(station.snapshot_shape)) for station in site.stations)
     wanted, rows = max(_FEWEST_EPOCHS, min(EPOCHS, _MOST_SAMPLES // size)), np.arange(count)
     if positions is not None:
@@ -62,6 +68,24 @@ def diagnose_epochs(
         if order := order_by_size(site.stations, block):
             return _reordered(evidence, order, block, before)
         return examine(evidence, _split(site, before), suspicious=suspicious)
+
+
+def _of_larger_stations(
+    site: Site, read: Callable[[int], ComplexArray], count: int, positions: FloatArray | None, suspicious: bool
+) -> Diagnosis:
+    """Any phases fit some direction at one to three antennas, so such stations are left out of a diagnosis."""
+    larger = [i for i, station in enumerate(site.stations) if not station.radio.is_small]
+    diagnosis = Diagnosis()
+    if larger:
+        part = replace(site, stations=tuple(site.stations[i] for i in larger))
+        diagnosis = diagnose_epochs(part, lambda row: read(row)[larger], count, positions, suspicious=suspicious)
+    if diagnosis.mended is not None:
+        mended = dict(zip(larger, diagnosis.mended.stations, strict=True))
+        stations = tuple(mended.get(i, station) for i, station in enumerate(site.stations))
+        diagnosis = replace(diagnosis, mended=replace(diagnosis.mended, stations=stations))
+    if suspicious and not diagnosis.findings:
+        diagnosis = replace(diagnosis, observation=_NOT_EXAMINED)
+    return diagnosis
 
 
 def _reordered(given: Evidence, order: list[int], block: ComplexArray, before: ComplexArray) -> Diagnosis:

@@ -22,7 +22,7 @@ class Path:
     """One propagation path, in the coordinates that its radio observes. Its error is Gaussian in them."""
 
     cosine: float
-    """Of the angle θ from the array's axis."""
+    """Of the angle θ from the array's axis. A single antenna cannot tell it, and gives it a variance of 1."""
     inverse_range: float
     """In 1/m; zero is the far field."""
     gain: complex

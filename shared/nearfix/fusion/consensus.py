@@ -19,8 +19,9 @@ from nearfix.fusion.error_scale import (
 from nearfix.fusion.kernels.decision import AS_BOUNCE, BEHIND, NO_POSITION, USED, decide
 from nearfix.fusion.kernels.quadrature import MOST_POINTS
 from nearfix.fusion.kernels.records import QUADRATURE_POINT
-from nearfix.fusion.packing import pack_site, pack_stations, site_sizes
+from nearfix.fusion.packing import pack_site, pack_stations, site_sizes, uses_time_differences
 from nearfix.fusion.results import Fix, Hypothesis, Verdict, longest_semi_axis
+from nearfix.fusion.solvability import check_can_locate, is_unchecked
 from nearfix.measurement import MEASUREMENT, PATH, PLACE, Measurements, Report
 from nearfix.site.model import Site
 from nearfix.types import FloatArray, IntArray
@@ -80,6 +81,7 @@ class Consensus:
     """Fusion by consensus among all stations' measurements, for one site."""
 
     def __init__(self, site: Site, environment: EnvironmentModel | None = None) -> None:
+        check_can_locate(site)
         self._site = site
         self._environment = environment or ENVIRONMENTS[site.environment]
         self._ids = [station.id for station in site.stations]
@@ -88,10 +90,13 @@ class Consensus:
         self._as_built_site = self._ideal_site.copy()
         self._as_built_site["degrees_of_freedom"] = DEGREES_OF_FREEDOM
         self._as_built_stations = self._ideal_stations.copy()
-        self._as_built_stations["inflation"] = INFLATION
+        is_small = np.array([station.radio.is_small for station in site.stations])
+        self._as_built_stations["inflation"][~is_small] = INFLATION
+        self._small_ids = {station.id for station in site.stations if station.radio.is_small}
         self._imperfect_arrays = ImperfectArrays(site)
-        self._uses_bounces = bool(self._ideal_stations["bounce_excess_m2"].any())
+        self._uses_bounces = bool(self._ideal_stations["bounce_excess_m2"][~is_small].any())
         self._uses_walls = bool(self._ideal_stations["uses_walls"].any())
+        self._uses_time_differences = uses_time_differences(site)
         self._uniform_covariance = np.diag(site_sizes(site)[: site.dimensions] ** 2 / 12)
 
     def fuse(self, reports: Mapping[str, Report]) -> Fix:
@@ -117,7 +122,7 @@ class Consensus:
             starts.append(starts[-1] + len(parts[-1]) // MEASUREMENT.itemsize)
             noise_variances.append(report.noise_variance if report else 0.0)
         epoch = Epoch(np.frombuffer(b"".join(parts), MEASUREMENT), np.array(starts), np.array(noise_variances, float))
-        if _most_saw_misfit(reports):
+        if _most_saw_misfit(reports, self._small_ids):
             return self._decide_as_built(epoch._replace(records=self._imperfect_arrays.widened(*epoch)), priors)
         ideal = self._decide(self._ideal_stations, self._ideal_site, epoch, priors)
         if not (self._imperfect_arrays.may_be_hidden and len(epoch.records)):
@@ -140,7 +145,8 @@ class Consensus:
         self, stations: NDArray[np.void], site: NDArray[np.void], epoch: Epoch, priors: Measurements
     ) -> Decision:
         points = np.empty(MOST_POINTS, QUADRATURE_POINT) if self._uses_walls else None
-        return Decision._make(decide(site, stations, *epoch, priors, points))
+        crossings = np.empty((2, 3)) if self._uses_time_differences else None
+        return Decision._make(decide(site, stations, *epoch, priors, points, crossings))
 
     def _fix(self, reports: Mapping[str, Report], decision: Decision) -> Fix:
         outcomes = zip(self._ids, decision.outcomes.tolist(), strict=True)
@@ -188,6 +194,8 @@ class Consensus:
         if outside_cost > OUTSIDE:
             limits = "area or range of heights" if site.height_range else "area"
             return f"the position is outside the site's {limits}: it may be a mirror image"
+        if self._small_ids and is_unchecked(site, used, reports):
+            return "no measurement is left over to check this position, so a blocked path would go unnoticed"
         if (semi_axis := longest_semi_axis(best.covariance)) > site.ok_ellipse:
             return f"the position is known only to {semi_axis:.2f} m"
         elsewhere = 1 - best.probability
@@ -206,9 +214,11 @@ class Consensus:
         return "the paths may all be echoes: the position may be a mirror image"
 
 
-def _most_saw_misfit(reports: Mapping[str, Report]) -> bool:
-    """Whether at least half of the stations that report paths found their array imperfect."""
-    strongest = (report.measurements[0] for report in reports.values() if len(report.measurements))
+def _most_saw_misfit(reports: Mapping[str, Report], small_ids: set[str]) -> bool:
+    """Whether at least half of the stations that report paths found their array imperfect. Small ones cannot."""
+    strongest = (
+        report.measurements[0] for name, report in reports.items() if len(report.measurements) and name not in small_ids
+    )
     votes = [record["weight"] > 0 for record in strongest if record["kind"] == PATH]
     return bool(2 * sum(votes) >= len(votes) > 0)
 

@@ -64,7 +64,8 @@ class ImperfectArrays:
     def __init__(self, site: Site) -> None:
         self._bias_variances = np.array([unit_bias(station.radio) for station in site.stations]) ** 2
         self._subcarriers = np.array([len(station.radio.offsets) for station in site.stations])
-        self._is_unstated = np.array([station.direction_sigma is None for station in site.stations])
+        # A small station's report always allows for its array's errors.
+        self._is_unstated = np.array([s.direction_sigma is None and not s.radio.is_small for s in site.stations])
         self.may_be_hidden = site.environment == "reflective" and bool(self._is_unstated.any())
         """Whether to try for a misfit that no station saw. In the open, a site is taken at its word."""
 

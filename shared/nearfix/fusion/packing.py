@@ -10,7 +10,7 @@ from nearfix.fusion.environments import EnvironmentModel
 from nearfix.fusion.kernels.cues import CUE_NAMES
 from nearfix.fusion.kernels.records import CLOCK, HEIGHT, SITE, STATION, PackedSite, PackedStation
 from nearfix.measurement import observed_mask
-from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT
+from nearfix.model.coordinates import COSINE, DELAY, SPEED_OF_LIGHT
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 
@@ -18,6 +18,11 @@ SURFACE_M = 2.0
 """A typical distance to the floor or the ceiling from the nearer of a user and an array."""
 INFLATION_EXPONENT = 0.4
 """The inflation of a covariance falls as this power of a radio's resolution cells. It is chosen, not fitted."""
+# These two are chosen on the simulator's rooms, with and without blocked paths.
+SMALL_STATION_INFLATION = 4.5
+"""The most for a station of one to three antennas, whose own allowances already hold much of what echoes do."""
+SMALL_STATION_LOG_BOUNCE_ODDS = -1.5
+"""Such a station reports one path, so no stronger or earlier one can speak against a bounce. This takes their place."""
 
 
 def site_extent(site: Site) -> float:
@@ -34,19 +39,26 @@ def site_sizes(site: Site) -> FloatArray:
     return np.append(np.maximum(np.ptp(site.area, axis=0), extent / 100) if site.area else (extent, extent), high - low)
 
 
-def _is_timed(station: Station) -> bool:
+def is_timed(station: Station) -> bool:
+    """Whether it measures delays on the site's clock."""
     return station.timing_sigma is not None and DELAY in station.radio.observes
 
 
 def _has_shared_clock(site: Site) -> bool:
     """One station's delay only tells the user's clock, so delays say where the user is from two stations on."""
-    return sum(map(_is_timed, site.stations)) > 1
+    return sum(map(is_timed, site.stations)) > 1
+
+
+def uses_time_differences(site: Site) -> bool:
+    """Whether delays alone must propose positions, because some station on the shared clock has no sharp bearing."""
+    timed = [station for station in site.stations if is_timed(station)]
+    return len(timed) > 2 and any(station.radio.is_small for station in timed)
 
 
 def _uses_walls(site: Site, station: Station) -> bool:
     """A line on one subcarrier has no delay or elevation to tell a direct path by, and reports its weak paths too."""
     in_room = site.environment == "reflective" and site.area is not None
-    is_line = station.array.dimensions == 1 and not station.array.all_round
+    is_line = station.array.dimensions == 1 and not station.array.all_round and not station.radio.is_small
     return in_room and site.dimensions == 2 and is_line and DELAY not in station.radio.observes
 
 
@@ -63,19 +75,25 @@ def pack_stations(site: Site, environment: EnvironmentModel) -> NDArray[np.void]
         packed.frame_derivatives = np.cross(pose.hinges, pose.frame[:, None])
         packed.pose_covariance = station.full_pose_covariance
         packed.has_pose_error = bool(station.full_pose_covariance.any())
-        packed.two_sided = array.all_round and array.dimensions < 3
-        useless = {DELAY: not (shared_clock and _is_timed(station)), INVERSE_RANGE: radio.plane_wave}
-        packed.usable_mask = observed_mask([i for i in radio.observes if not useless.get(i)])
+        packed.two_sided = array.all_round and array.dimensions < 3 and COSINE in radio.measures
+        has_useful_delay = shared_clock and is_timed(station)
+        packed.usable_mask = observed_mask([i for i in radio.measures if i != DELAY or has_useful_delay])
         packed.timing_variance = (SPEED_OF_LIGHT * (station.timing_sigma or 0.0)) ** 2
-        packed.periods = radio.periods
+        packed.periods = radio.live_periods
         packed.cosine_resolution = radio.resolution[COSINE]
         packed.delay_resolution = SPEED_OF_LIGHT * radio.resolution[DELAY]
         if site.environment == "reflective" and array.dimensions == 1:  # a panel tells a bounce by its elevation
             # With the two ends h₁ and h₂ from the surface, the bounce's squared length is r² + 4·h₁·h₂.
             packed.bounce_excess_m2 = 4 * SURFACE_M * (SURFACE_M + abs(station.position[2] - site.user_height))
         packed.uses_walls = _uses_walls(site, station)
-        packed.pattern_exponent = 0.0 if array.all_round else environment.pattern_exponent
+        packed.pattern_exponent = (
+            0.0 if array.all_round or COSINE not in radio.measures else environment.pattern_exponent
+        )
         packed.inflation = 1 + environment.inflation / echo_cells(radio, extent) ** INFLATION_EXPONENT
+        packed.reports_first_arrival = radio.is_small and has_useful_delay
+        if radio.is_small:
+            packed.inflation = min(packed.inflation, SMALL_STATION_INFLATION)
+            packed.log_bounce_odds = SMALL_STATION_LOG_BOUNCE_ODDS
         packed.aperture = array.aperture
         packed.samples = math.prod(radio.sample_shape)
     return records

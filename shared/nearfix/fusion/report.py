@@ -11,6 +11,7 @@ from nearfix.estimation.results import ChannelEstimate
 from nearfix.fusion.allowances import EchoModel
 from nearfix.fusion.kernels.records import STRONG
 from nearfix.fusion.packing import site_extent
+from nearfix.fusion.small_stations import SmallStation
 from nearfix.measurement import PLACE, Measurements, Report, to_records
 from nearfix.model.coordinates import DELAY
 from nearfix.site.model import Site, Station
@@ -31,6 +32,7 @@ class Reporter:
         self._radio, self._estimator = station.radio, estimator if site.environment == "reflective" else None
         self._direction_sigma = station.direction_sigma
         self._echoes = EchoModel(station.radio, site_extent(site))
+        self._small = SmallStation(station, site_extent(site)) if station.radio.is_small else None
 
     def report(self, estimate: ChannelEstimate) -> Report:
         records = to_records(estimate.places or estimate.paths, self._radio.periods)
@@ -40,6 +42,8 @@ class Reporter:
         """The report of an estimate that is already packed. The records are left unchanged."""
         if not len(records) or records["kind"][0] == PLACE:
             return Report(records, noise_variance, warning)
+        if self._small is not None:
+            return Report(self._small.offer(records), noise_variance, warning)
         if (
             self._direction_sigma and not records["weight"][0]
         ):  # a guest or the published estimator, which takes no notice of it

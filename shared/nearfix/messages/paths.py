@@ -20,10 +20,10 @@ class PathMessage(Message):
     """Which of the four keys above the radio observes."""
     wavefront_covariance: SquareMatrix | None
     """Of those; null if the estimator could give none."""
-    angle_deg: float
-    """From the array's axis, 0 to 180."""
+    angle_deg: float | None
+    """From the array's axis, 0 to 180. Null at a single antenna, whose `cosine` says nothing and has variance 1."""
     range_m: float | None
-    """Null in the far field."""
+    """Null in the far field, and where too few antennas work to measure it."""
     azimuth_deg: float | None = None
     """From the axis towards ahead: 0 to 180, and negative behind the array. Null for a line of antennas."""
     elevation_deg: float | None = None

@@ -20,7 +20,7 @@ from nearfix.errors import InputError
 from nearfix.types import ComplexArray, FloatArray
 
 MIN_ANTENNAS = 4
-"""Fewer antennas cannot tell one path (four real unknowns) from noise."""
+"""Fewer antennas cannot tell one path (four real unknowns) from noise by its wavefront. Such a radio is *small*."""
 NEAREST_APERTURES = 1.2
 """The model's amplitudes are even across the array only beyond this many apertures."""
 _FLAT = 1e-4
@@ -70,10 +70,13 @@ class Array(ABC):
 
     kind: ClassVar[Literal["line", "panel", "distributed"]] = "distributed"
     """What users call it."""
-    all_round: ClassVar[bool] = False
-    """Whether users can be on any side of it, and even among its antennas. Otherwise they are ahead."""
     antennas: int
     wavelength: float
+
+    @property
+    def all_round(self) -> bool:
+        """Whether users can be on any side of it, and even among its antennas. Otherwise they are ahead."""
+        return self.kind == "distributed" or self.antennas == 1
 
     @property
     def lattice(self) -> Lattice | None:
@@ -170,7 +173,7 @@ class LinearArray(Array):
     spacing: float
 
     def __init__(self, antennas: int, wavelength: float, spacing: float | None = None) -> None:
-        _set(self, antennas=_count("antennas", antennas, MIN_ANTENNAS), wavelength=_length("wavelength", wavelength))
+        _set(self, antennas=_count("antennas", antennas, 1), wavelength=_length("wavelength", wavelength))
         _set(self, spacing=_length("spacing", wavelength / 2 if spacing is None else spacing))
 
     @property
@@ -230,8 +233,7 @@ class PlanarArray(Array):
         self, rows: int, columns: int, wavelength: float, spacing: float | None = None, row_spacing: float | None = None
     ) -> None:
         _set(self, rows=_count("rows", rows, 1), columns=_count("columns", columns, 2))
-        _set(self, antennas=_count("rows × columns", self.rows * self.columns, MIN_ANTENNAS))
-        _set(self, wavelength=_length("wavelength", wavelength))
+        _set(self, antennas=self.rows * self.columns, wavelength=_length("wavelength", wavelength))
         _set(self, spacing=_length("spacing", wavelength / 2 if spacing is None else spacing))
         _set(self, row_spacing=_length("row_spacing", self.spacing if row_spacing is None else row_spacing))
 
@@ -262,8 +264,6 @@ class AntennaArray(Array):
     thinnest towards ahead; otherwise they are turned until it is, and a line of antennas becomes the axis.
     """
 
-    all_round = True
-
     def __init__(self, positions: ArrayLike, wavelength: float) -> None:
         try:
             self.positions: FloatArray = np.array(positions, dtype=np.float64)
@@ -272,10 +272,10 @@ class AntennaArray(Array):
         if self.positions.ndim != 2 or self.positions.shape[1] != 3 or not np.isfinite(self.positions).all():
             raise InputError(f"positions has shape {self.positions.shape}, but it must be finite, (antennas, 3).")
         self.positions.flags.writeable = False
-        self.antennas = _count("the number of positions", len(self.positions), MIN_ANTENNAS)
+        self.antennas = _count("the number of positions", len(self.positions), 1)
         self.wavelength = _length("wavelength", wavelength)
         self.centre: FloatArray = self.positions.mean(axis=0)
-        if np.ptp(self.positions, axis=0).max() < 100 * _FLAT * self.wavelength:
+        if self.antennas > 1 and np.ptp(self.positions, axis=0).max() < 100 * _FLAT * self.wavelength:
             raise InputError("The antennas are all at one place. Give their positions and the wavelength in metres.")
 
     def __eq__(self, other: object) -> bool:
@@ -296,7 +296,9 @@ class AntennaArray(Array):
     @cached_property
     def axes(self) -> FloatArray:
         centred = self.positions - self.centre
-        principal = np.linalg.svd(centred, full_matrices=False)[2]
+        if self.antennas == 1:
+            return np.eye(3)
+        principal = np.linalg.svd(centred, full_matrices=self.antennas < 3)[2]
         _, wide, deep = np.ptp(centred @ principal.T, axis=0) > _FLAT * self.wavelength
         if deep and abs(principal[2, 1]) > _NEARLY_AHEAD:
             return np.eye(3)
@@ -315,4 +317,5 @@ class AntennaArray(Array):
 
     @cached_property
     def aperture(self) -> float:
-        return float(2 * np.linalg.norm(self.elements, axis=1).max())
+        """A lone antenna counts as half a wavelength, as in a line."""
+        return float(2 * np.linalg.norm(self.elements, axis=1).max()) or self.wavelength / 2

@@ -14,10 +14,12 @@ from nearfix.types import ComplexArray, FloatArray
 def channel_jacobian(radio: Radio, coordinates: ArrayLike, gains: ArrayLike, behind: ArrayLike = False) -> ComplexArray:
     """Derivative of the channel by (Re g, Im g, the observed coordinates) of each path in turn.
 
-    The shape is (paths·unknowns, antennas[, subcarriers]).
+    The shape is (paths·unknowns, antennas[, subcarriers]). It is zero for a coordinate that the radio does not measure.
     """
     response = radio.response(coordinates, behind)[:, None]
+    response[:, :, ~radio.live] = 0
     slopes = radio.phase_slopes(coordinates, behind)[:, radio.observes]
+    slopes[:, [coordinate not in radio.measures for coordinate in radio.observes]] = 0
     moved = 1j * np.reshape(gains, (-1, *[1] * (slopes.ndim - 1))) * slopes * response
     return np.concatenate([response, 1j * response, moved], axis=1).reshape(-1, *radio.channel_shape)
 

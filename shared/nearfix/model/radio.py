@@ -7,9 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
-from nearfix.model.arrays import Array, LinearArray
+from nearfix.model.arrays import MIN_ANTENNAS, Array, LinearArray
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT, UP_COSINE
 from nearfix.types import ComplexArray, FloatArray
+
+UNKNOWN_COSINE_VARIANCE = 1.0
+"""Every path has a cosine and an inverse range. One that its radio does not measure has the variance of its whole span.
+
+This is that of a cosine, as at a single antenna. Any measured cosine has less.
+"""
 
 _SAME_VALUE = 1e-7  # of the span: values this close differ only by rounding
 _MOST_PARTS = 8  # steps of a grid in the smallest gap between the values
@@ -38,6 +44,7 @@ class Radio:
     `subcarriers` are offsets from the carrier in hertz, shape (subcarriers,), and `combiner` has shape
     (outputs, antennas). Two switches describe simulators: without `squint` the array responds at every subcarrier
     as at the carrier, and with `plane_wave` no wavefront is curved, so that paths tell nothing of their range.
+    `live`, shape (antennas,), is true for the antennas that work. It matters where fewer than four do.
     """
 
     def __init__(
@@ -48,6 +55,7 @@ class Radio:
         *,
         squint: bool = True,
         plane_wave: bool = False,
+        live: ArrayLike | None = None,
     ) -> None:
         if not isinstance(array, Array):
             raise InputError(f"The array is a {type(array).__name__}, not a LinearArray, PlanarArray or AntennaArray.")
@@ -68,12 +76,36 @@ class Radio:
             self.observes += (UP_COSINE,)
         if len(self.offsets) > 1:
             self.observes += (DELAY,)
+        works = np.ones(array.antennas, bool) if live is None else np.asarray(live, dtype=bool)
+        self.is_small = bool(works.sum() < MIN_ANTENNAS)
+        """Whether so few antennas work that a snapshot cannot test the array's model."""
+        self.live = works if self.is_small else np.ones(array.antennas, bool)
+        """The antennas that decide what it measures. A larger array measures the same with a few dead ones."""
+
+    @cached_property
+    def measures(self) -> tuple[int, ...]:
+        """Those of the coordinates that it `observes` which its samples depend on, beyond what the gain absorbs.
+
+        A direction needs two antennas. A range needs a phase that the direction leaves over: three antennas in a line.
+        """
+        live = int(self.live.sum())
+        has_range = not self.plane_wave and (not self.is_small or live > self.array.dimensions + 1)
+        is_measured = {COSINE: live > 1, INVERSE_RANGE: has_range, UP_COSINE: live > 1, DELAY: True}
+        return tuple(coordinate for coordinate in self.observes if is_measured[coordinate])
 
     @cached_property
     def periods(self) -> FloatArray:
         """For each coordinate, the step between aliases (grating lobes; the delay's period), or inf. Shape (4,)."""
+        return self._periods(self.array.elements)
+
+    @cached_property
+    def live_periods(self) -> FloatArray:
+        """The `periods` of the `live` antennas alone. Three in a line have grating lobes without the middle one."""
+        return self._periods(self.array.elements[self.live])
+
+    def _periods(self, elements: FloatArray) -> FloatArray:
         periods = np.full(COORDINATES, math.inf)
-        for coordinate, places in ((COSINE, self.array.elements[:, 0]), (UP_COSINE, self.array.elements[:, 2])):
+        for coordinate, places in ((COSINE, elements[:, 0]), (UP_COSINE, elements[:, 2])):
             if self.array.dimensions < 3 and (step := grid_step(places)):
                 periods[coordinate] = self.array.wavelength / step
         if step := grid_step(self.offsets):
@@ -123,6 +155,7 @@ class Radio:
         extras = {
             "an array that is not a uniform line": line is None,
             f"{len(self.offsets)} subcarriers": self.subcarriers is not None,
+            f"fewer than {MIN_ANTENNAS} antennas that work": self.is_small,
             "a combiner": self.combiner is not None,
             "plane waves": self.plane_wave,
         }

@@ -20,7 +20,7 @@ Form = dict[str, int]
 """One way to arrange an epoch: its axes in the usual order, with their lengths."""
 
 
-def parse_axes(text: str) -> tuple[str, ...]:
+def parse_axes(text: str, stations: Sequence[Station]) -> tuple[str, ...]:
     """Axis names, each of which may be shortened: "antennas,stations,epochs" or "a,s,e"."""
     axes = []
     for word in text.lower().replace(",", " ").split():
@@ -29,7 +29,10 @@ def parse_axes(text: str) -> tuple[str, ...]:
             raise InputError(f"--axes has {quoted(word)}, but it takes {listing(AXES)}, each at most once.")
         axes.append(axis)
     spatial = set(axes) - {"epochs", "users", "subcarriers", "looks", "parts"}
-    if spatial != {"channels"} and spatial - {"stations"} not in ({"antennas"}, {"rows", "columns"}):
+    allowed = [{"antennas"}, {"rows", "columns"}]
+    if all(grid(station)[0] == 1 for station in stations):
+        allowed.append(set())  # an antenna axis of length one may have been squeezed away
+    if spatial != {"channels"} and spatial - {"stations"} not in allowed:
         raise InputError(
             "--axes needs antennas, or rows and columns (either with stations, if there are several), or channels."
         )
@@ -141,8 +144,11 @@ def layouts(variable: Variable, stations: Sequence[Station], axes: tuple[str, ..
     shape = variable.shape
     places = [place for place, size in enumerate(shape) if size != 1 or (axes and len(axes) == len(shape))]
     found: list[Layout] = []
+    are_single = all(grid(station)[0] == 1 for station in stations)
+    if axes and are_single and len(axes) != len(shape):
+        axes = tuple(axis for axis in axes if axis != "antennas")  # it has been squeezed away
     for form in forms(stations) if len(places) <= len(AXES) else ():
-        if "channels" in form and len(stations) == 1 and not axes:
+        if "channels" in form and (len(stations) == 1 or are_single) and not axes:  # the first form reads it alike
             continue
         sizes = form | ({} if variable.is_complex else {"parts": 2})
         free = ["epochs", "users"] if axes and "users" in axes else ["epochs"]

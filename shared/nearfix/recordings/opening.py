@@ -83,7 +83,7 @@ def open_recording(
     hints = Hints(
         variable=(variable,) if isinstance(variable, str) else tuple(variable or ()),
         imaginary=imaginary,
-        axes=None if axes is None else parse_axes(axes),
+        axes=None if axes is None else parse_axes(axes, site.stations),
         index_base=index_base,
         decimal=_MARKS[decimal],
         datatype=datatype,

@@ -77,7 +77,7 @@ def usable(station: Station) -> tuple[NDArray[np.bool_], int]:
     live = np.ones(rows, bool) if rows else model_gains(station) != 0
     counts = np.zeros(station.radio.sample_shape + look_axis(station), np.complex128)
     counts[live] = 1
-    return to_recorded(station, counts) != 0, rows or MIN_ANTENNAS
+    return to_recorded(station, counts) != 0, rows or (1 if station.radio.is_small else MIN_ANTENNAS)
 
 
 def model_gains(station: Station) -> ComplexArray:

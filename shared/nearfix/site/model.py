@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.model.arrays import MIN_ANTENNAS
 from nearfix.model.geometry import POSE_TERMS, Pose
 from nearfix.model.radio import Radio
 from nearfix.site import orders
@@ -28,8 +27,13 @@ class Station(StationSettings):
             raise InputError(f"A station's id is {self.id!r:.60}, but it must be printable text, such as 'bs1'.")
         try:
             check_station(self)
-            if (live := len(self.live_antennas)) < MIN_ANTENNAS:
-                raise InputError(f"there are {live} antennas that are not dead, but a station needs {MIN_ANTENNAS}.")
+            if not len(self.live_antennas):
+                raise InputError("every antenna is dead, but a station needs one that works. Remove the station.")
+            if len(self.live_antennas) == 1 and self.subcarriers is None:
+                raise InputError(
+                    "only one antenna works and there is no band, so it measures neither a direction nor a delay. "
+                    "Give it `subcarriers` and `subcarrier_spacing_hz`, or a second antenna."
+                )
             if self.combiner is not None or self.subcarriers is not None:
                 self.radio  # noqa: B018 - which checks them
         except InputError as error:
@@ -43,7 +47,8 @@ class Station(StationSettings):
         combiner = None if self.combiner is None else self.combiner[:, self.recorded_antennas] * self.antenna_signs
         if combiner is not None and self.phase_sign == 1:
             combiner = combiner.conj()
-        return Radio(self.array, band, combiner, squint=self.squint, plane_wave=self.plane_wave)
+        live = np.isin(self.recorded_antennas, self.live_antennas)
+        return Radio(self.array, band, combiner, squint=self.squint, plane_wave=self.plane_wave, live=live)
 
     @cached_property
     def snapshot_shape(self) -> tuple[int, ...]:

@@ -96,7 +96,8 @@ def _station_table(entries: Entries, number: int, site: Table) -> Table:
 
 def _station(table: Table, wavelength: float, height: float | None, folder: Path) -> Station:
     array, (x, y, z) = _array(table, wavelength, height)
-    rotation, tilt, roll = (0.0, 0.0, 0.0) if "antenna_positions_m" in table else _angles(table)
+    is_unturned = array.antennas == 1 and not any(key in table for key in (*_ANGLE_KEYS, *_VECTOR_KEYS))
+    rotation, tilt, roll = (0.0, 0.0, 0.0) if "antenna_positions_m" in table or is_unturned else _angles(table)
     return Station(
         array=array,
         position=(x, y, z),
@@ -144,6 +145,8 @@ def _array(table: Table, wavelength: float, height: float | None) -> tuple[Array
                 f"in {where}, {key} is {spacing}, which is {spacing / wavelength:.3g} wavelengths. "
                 f"Give the spacing and the wavelength in metres.{meant}"
             )
+    if antennas == [1, 1]:
+        antennas = 1
     if isinstance(antennas, list):
         if antennas[1] == 1:
             raise InputError(f"in {where}, antennas is one column. Give a number, with roll_deg = 90 to stand it up.")

@@ -1,5 +1,7 @@
 """The tables of a site file: the settings that are fields, and the keys that have no field of their own."""
 
+import math
+from collections.abc import Sized
 from dataclasses import MISSING
 from typing import Annotated, Any
 
@@ -28,6 +30,16 @@ def _list_since_2(value: object) -> int:
     return 2 if isinstance(value, list) else 1
 
 
+def _antennas_since(value: int | list[int]) -> int:
+    """Version 2 has no station of fewer than four antennas."""
+    count = math.prod(value) if isinstance(value, list) else value
+    return 3 if count < MIN_ANTENNAS else _list_since_2(value)
+
+
+def _positions_since(positions: Sized) -> int:
+    return 3 if len(positions) < MIN_ANTENNAS else 2
+
+
 def _pose_key(key: str, values: Values, since: int = 2, default: float | None = None) -> Setting:
     return Setting(key, values, since, default, group="orientation")
 
@@ -41,16 +53,13 @@ _Vector = Annotated[list[Metres], Field(min_length=3, max_length=3)]
 _Band = Annotated[list[Annotated[float, Field(ge=-1e15, le=1e15)]], Field(min_length=2, max_length=MAX_SUBCARRIERS)]
 _Count = Annotated[Whole, Field(ge=1, le=MAX_ANTENNAS)]
 _Panel = Annotated[list[_Count], Field(min_length=2, max_length=2), BeforeValidator(panel_size)]
-_ANTENNAS = Values(
-    Annotated[_Count, Field(ge=MIN_ANTENNAS)] | _Panel,
-    f"a whole number from {MIN_ANTENNAS} to {MAX_ANTENNAS}, or a panel's [rows, columns]",
-)
+_ANTENNAS = Values(_Count | _Panel, f"a whole number from 1 to {MAX_ANTENNAS}, or a panel's [rows, columns]")
 _SUBCARRIERS = Values(
     Annotated[Whole, Field(ge=1, le=MAX_SUBCARRIERS)] | _Band,
     f"a count up to {MAX_SUBCARRIERS}, or a list of signed indices, such as [-2, -1, 1, 2]",
 )
 _SPACING = positive("a positive length in metres", 1e9)
-_POSITIONS = f"a list of {MIN_ANTENNAS} to {MAX_ANTENNAS} positions [x, y, z] in metres"
+_POSITIONS = f"a list of 1 to {MAX_ANTENNAS} positions [x, y, z] in metres"
 _GAINS = Values(list[float], "a list of finite numbers, one for each antenna")
 
 STATION = Schema(
@@ -63,11 +72,11 @@ STATION = Schema(
         _pose_key("roll_deg", number("an angle in degrees, which lifts the axis's far end", -360, 360), default=0.0),
         _pose_key("right_vector", Values(_Vector, "the direction of the axis, such as [1, 0, 0]")),
         _pose_key("up_vector", Values(_Vector, "the direction of the array's up, such as [0, 0, 1]")),
-        Setting("antennas", _ANTENNAS, since=_list_since_2),
+        Setting("antennas", _ANTENNAS, since=_antennas_since),
         Setting("spacing_m", _SPACING, since=1),
         Setting("row_spacing_m", _SPACING, since=2),
-        Setting("antenna_positions_m", Values(sized(_Place, MIN_ANTENNAS, MAX_ANTENNAS), _POSITIONS), since=2),
-        Setting("antenna_offsets_m", Values(sized(_Vector, MIN_ANTENNAS, MAX_ANTENNAS), _POSITIONS), since=2),
+        Setting("antenna_positions_m", Values(sized(_Place, 1, MAX_ANTENNAS), _POSITIONS), since=_positions_since),
+        Setting("antenna_offsets_m", Values(sized(_Vector, 1, MAX_ANTENNAS), _POSITIONS), since=_positions_since),
         _band_key("subcarriers", _SUBCARRIERS),
         _band_key("subcarrier_spacing_hz", number("in hertz, such as 120e3 for 120 kHz", 1, 1e15)),
         _band_key(

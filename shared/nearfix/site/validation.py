@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.model.arrays import Array
+from nearfix.model.arrays import MIN_ANTENNAS, Array
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.limits import MAX_ANTENNAS, MAX_HOP, MAX_SAMPLES, MAX_SUBCARRIERS
 from nearfix.site.schemas import SITE, STATION
@@ -151,6 +151,8 @@ def _check_measures(station: StationSettings) -> None:
                 'measures is "paths", but the calibration has an echo map, so it was learnt for places. '
                 'Write measures = "places", or remove the calibration and run `nearfix calibrate` again.'
             )
+    elif station.array.antennas < MIN_ANTENNAS:
+        raise InputError(f'measures is "places", which needs {MIN_ANTENNAS} antennas. Remove measures.')
     elif not station.array.all_round:
         raise InputError(
             'measures is "places", but a line or a panel measures paths. '

@@ -21,8 +21,8 @@ from nearfix.estimation.paths.priors import match_prior
 from nearfix.estimation.results import ChannelEstimate, Place, Prior, UnusableSamplesError, as_snapshot, superpose
 from nearfix.measurement import MEASUREMENT, Measurements, observed_mask, to_paths
 from nearfix.model.arrays import MIN_ANTENNAS, Array
-from nearfix.model.coordinates import COORDINATES, INVERSE_RANGE
-from nearfix.model.radio import Radio
+from nearfix.model.coordinates import COORDINATES, COSINE, INVERSE_RANGE, UP_COSINE
+from nearfix.model.radio import UNKNOWN_COSINE_VARIANCE, Radio
 from nearfix.support.workers import usable_cores
 from nearfix.types import ComplexArray
 
@@ -58,12 +58,16 @@ class ChannelEstimator:
         imperfect: bool | None = None,
         direction_sigma: float | None = None,
     ) -> None:
-        self.radio = radio = Radio(array, subcarriers, combiner, squint=squint, plane_wave=plane_wave)
+        radio = Radio(array, subcarriers, combiner, squint=squint, plane_wave=plane_wave)
         weights = np.ones(array.antennas) if antenna_weights is None else np.array(antenna_weights, dtype=np.float64)
         if weights.shape != (array.antennas,) or not np.all(np.isfinite(weights) & (weights >= 0)):
             raise InputError(f"antenna_weights must be {array.antennas} finite numbers, none of them negative.")
-        if (live := int(np.count_nonzero(weights))) < MIN_ANTENNAS:
-            raise InputError(f"Only {live} antennas work, but an array needs at least {MIN_ANTENNAS}.")
+        if not weights.all():
+            radio = Radio(array, subcarriers, combiner, squint=squint, plane_wave=plane_wave, live=weights > 0)
+        if not (weights.any() and radio.measures):
+            live = np.count_nonzero(weights)
+            raise InputError(f"Only {live} antennas work, but a path needs two, or one with a band of subcarriers.")
+        self.radio = radio
         self.array = array
         self.antenna_weights = weights
         row_powers = weights**2 if radio.combiner is None else np.abs(radio.combiner) ** 2 @ weights**2
@@ -76,14 +80,18 @@ class ChannelEstimator:
         subcarrier_count = len(radio.offsets)
         usable_samples = int(self._usable_rows.sum()) * subcarrier_count
         self._most_paths = max(usable_samples // (GAIN_UNKNOWNS + int(space.free_count)), 1)
+        self._can_detect = usable_samples >= MIN_ANTENNAS or not radio.is_small
         self._snapshots_shape = (-1, radio.sample_shape[0], subcarrier_count)
         self._channels_shape = (-1, array.antennas, subcarrier_count)
         self._misfit = None
-        if imperfect or direction_sigma or (imperfect is None and len(radio.offsets) > 1):
+        may_be_imperfect = imperfect or direction_sigma or (imperfect is None and len(radio.offsets) > 1)
+        if may_be_imperfect and not radio.is_small:  # a small radio shows no misfit; its report allows for one
             self._misfit = MisfitModel(radio, row_powers, bool(imperfect or direction_sigma), direction_sigma)
         blank = np.zeros(1, MEASUREMENT)
         blank["observed"] = observed_mask(radio.observes)
-        blank["period"] = radio.periods
+        blank["period"] = radio.live_periods
+        for cosine in {COSINE, UP_COSINE}.intersection(radio.observes):  # the fit replaces those that it measures
+            blank["covariance"][0, cosine, cosine] = UNKNOWN_COSINE_VARIANCE
         blank["covariance"][0, INVERSE_RANGE, INVERSE_RANGE] = space.spans[INVERSE_RANGE] ** 2
         self._blank_record = bytearray(blank.tobytes())
 
@@ -172,6 +180,8 @@ class ChannelEstimator:
     ) -> list[tuple[Measurements, float]]:
         """Each snapshot's paths as records, and its noise variance. Fills `channels`, unless that is empty."""
         check_options(self, paths, noise_variance)
+        if not self._can_detect and noise_variance is None:
+            paths = 1  # two or three samples cannot tell a path from noise, so they are taken to hold one
         snapshots = snapshots.reshape(self._snapshots_shape)
         if self._misfit is None:
             return self._pursue(snapshots, paths, noise_variance, channels)

@@ -46,7 +46,7 @@ def build_general_codebook(radio: Radio, weights: FloatArray) -> GeneralCodebook
     rings = _rings(radio)
     centres = _sector_centres(radio)
     beams: PanelBeams | FreeBeams
-    if array.lattice is not None:
+    if array.lattice is not None and array.antennas > 1:
         beams, directions, in_sector = _panel_grid(radio, array, rings, centres)
         cubic_shifts = _cubic_shifts(array, array.lattice, directions)
     else:
@@ -82,7 +82,7 @@ def searched_delays(radio: Radio) -> float:
 
 def _rings(radio: Radio) -> FloatArray:
     """Values of 1/r, from the far field to 1.2 apertures."""
-    if radio.plane_wave:
+    if INVERSE_RANGE not in radio.measures:
         return np.zeros(1)
     nearest = 1 / (NEAREST_APERTURES * radio.array.aperture)
     step = RING_BEAMS * radio.resolution[INVERSE_RANGE]
@@ -147,6 +147,8 @@ def _free_grid(radio: Radio, rings: FloatArray, centres: FloatArray) -> tuple[Fr
     halves = np.ceil(1 / steps).astype(int)  # cells on each side of zero, in u and in v
     if array.dimensions == 1:
         halves[1] = 0
+    if array.antennas == 1:
+        halves[0] = 0
     count = int(4 * np.pi / steps.min() ** 2) if array.dimensions == 3 else int(np.prod(2 * halves + 1))
     if count * len(rings) * array.antennas > MAX_CODEWORD_ENTRIES:
         raise InputError(

@@ -47,7 +47,7 @@ class PreparedRadio(NamedTuple):
 def prepare(radio: Radio, weights: FloatArray, *, general: bool = False) -> PreparedRadio:
     """`weights`, shape (antennas,), are the antennas' amplitudes. `general` forgoes the special case of a line."""
     is_plain = radio.subcarriers is None and radio.combiner is None and not radio.plane_wave
-    if is_plain and not general and (line := radio.array.as_uniform_line()):
+    if is_plain and not general and not radio.is_small and (line := radio.array.as_uniform_line()):
         chirps = build_line_codebook(line, weights)
         spaces = _parameter_space(radio, (RINGS - 1) * chirps.levels["ring_step"][0], DOUBLE_ROUNDING_FLOOR)
         if chirps.regular_levels < len(chirps.levels):
@@ -69,7 +69,7 @@ def _parameter_space(radio: Radio, last_ring: float, rounding_floor: float) -> R
     first_slopes[[COSINE, UP_COSINE]] = array.elements[0, ::2] / array.wavelength
     first_slopes[DELAY] = -radio.offsets[0]
     searched_beams = np.minimum([2, last_ring, 2, spans[DELAY]], radio.periods) / radio.resolution
-    free = [c for c in radio.observes if c != INVERSE_RANGE or not radio.plane_wave]
+    free = list(radio.measures)
     spaces: RecordArray[ParameterSpace] = np.zeros(1, PARAMETER_SPACE)
     space = spaces[0]
     space.free_count = len(free)
@@ -110,7 +110,8 @@ def _general_radio(radio: Radio, weights: FloatArray) -> GeneralRadio:
     squint = 1 / radio.frequency if radio.squint else 0.0
     matrix = np.zeros((0, array.antennas), np.complex128) if radio.combiner is None else radio.combiner
     matrix = np.pad(matrix, [(0, 0), (0, padding)])
-    group_width = GROUP_RADIANS / (np.pi * squint * np.linalg.norm(elements, axis=0).max()) if squint else math.inf
+    radians_per_hertz = np.pi * squint * np.linalg.norm(elements, axis=0).max()
+    group_width = GROUP_RADIANS / radians_per_hertz if radians_per_hertz else math.inf
     return GeneralRadio(
         elements=np.ascontiguousarray(elements),
         weights=np.pad(weights, (0, padding)),

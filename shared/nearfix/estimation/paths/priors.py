@@ -38,6 +38,8 @@ def match_prior(
     """
     has_up = getattr(prior, "up_cosine", None) is not None and UP_COSINE in radio.observes
     fitted = [c for c in space.free[: space.free_count].tolist() if c != DELAY and (c != UP_COSINE or has_up)]
+    if not fitted:  # a single antenna measures only the delay, of which a prior says nothing
+        return None
     block = np.ix_(fitted, fitted)
     target = np.array([prior.cosine, prior.inverse_range, prior.up_cosine if has_up else 0.0])
     covariance = np.asarray(prior.wavefront_covariance, dtype=np.float64)[block]

@@ -33,7 +33,7 @@ def measures_position(site: Site, station: Station) -> bool:
     """
     if station.measures is not None:
         return station.measures == "places"
-    if not station.array.all_round or station.plane_wave:
+    if not station.array.all_round or station.plane_wave or station.radio.is_small:
         return False
     if station.calibration is not None and station.calibration.echo_map is not None:
         return True

@@ -2,6 +2,7 @@
 
 1. `candidates` lists what each reported path or place may be: a direct path, an alias of one, or a floor's echo.
 2. `proposals` starts hypotheses from the likeliest candidates, and `hypothesis` fits and grows each.
+   Where stations are small, `time_differences` starts more from their delays.
 3. `weights` gives every hypothesis its probability, from its `cues` and the echoes in the `walls`.
 4. `modes` merges nearby hypotheses into the fix and its rivals.
 5. `priors` predicts each station's direct path from the other stations.

@@ -124,7 +124,7 @@ def _complete_path(site: PackedSite, station: PackedStation, candidate: Candidat
     """
     u, q, v = candidate.value[COSINE], candidate.value[INVERSE_RANGE], candidate.value[UP_COSINE]
     frame = station.frame
-    clutter = 1 / math.pi if candidate.used[UP_COSINE] else 0.5
+    clutter = 1 / math.pi if candidate.used[UP_COSINE] else 0.5 if candidate.used[COSINE] else 1.0
     if candidate.used[DELAY]:
         clutter /= site.extent
     if candidate.used[INVERSE_RANGE]:
@@ -142,6 +142,10 @@ def _complete_path(site: PackedSite, station: PackedStation, candidate: Candidat
     ahead = candidate.side * math.sqrt(max(1 - u * u - v * v, 1e-8))
     for k in range(3):
         candidate.direction[k] = u * frame[0, k] + ahead * frame[1, k] + v * frame[2, k]
+    if not candidate.used[COSINE]:  # a delay alone may come from any side, so guess the middle of the site
+        candidate.side = 0.0
+        for k in range(3):
+            candidate.direction[k] = (site.centre[k] - station.position[k]) / candidate.distance
 
 
 @inner
@@ -257,7 +261,7 @@ def list_candidates(
                     bounce = candidates[count]
                     bounce.role = BOUNCE
                     set_path_cues(station, report, summary, bounce)
-                    bounce.log_odds = score(bounce.cues, site.weights)
+                    bounce.log_odds = score(bounce.cues, site.weights) + station.log_bounce_odds
                     count += 1
         summary.stop = count
     return candidates[:count]

@@ -29,6 +29,7 @@ from nearfix.fusion.kernels.records import (
     QuadraturePoint,
     StationOutcome,
 )
+from nearfix.fusion.kernels.time_differences import add_triples
 from nearfix.fusion.kernels.weights import weigh
 from nearfix.measurement import Measurements
 from nearfix.numerics.jit import inner, kernel
@@ -68,6 +69,7 @@ def decide(
     noise_variances: FloatArray,
     priors: Measurements,
     points: RecordArray[QuadraturePoint] | None,
+    crossings: FloatArray | None,
 ) -> tuple[
     RecordArray[Candidate],
     RecordArray[PackedHypothesis],
@@ -82,6 +84,7 @@ def decide(
     `sites` holds the one site. Station s reported measurements[starts[s]:starts[s + 1]] and noise_variances[s].
     `priors` is empty, or has a zeroed record for each station, and then those of the used stations are filled in.
     `points` is scratch space for the walls, or None if no station uses them, and then their code is not compiled.
+    `crossings` is the same for `time_differences`, which only a site with small stations on one clock needs.
     """
     site = sites[0]
     reports = np.empty(len(stations), REPORT_SUMMARY)
@@ -90,6 +93,8 @@ def decide(
     problem = FusionProblem(site, stations, reports, candidates, workspaces)
     seeds = choose_seeds(candidates)
     hypotheses, members = find_hypotheses(problem, seeds)
+    if crossings is not None:
+        hypotheses, members = add_triples(problem, seeds, hypotheses, members, crossings)
     modes = np.zeros(MOST_MODES, MODE)
     mode_count = 0
     overall_covariance = np.zeros((3, 3))

@@ -145,7 +145,7 @@ def _add_members(problem: FusionProblem, members: IntArray, hypothesis: PackedHy
                 add_state_error(site.unknowns, hypothesis.covariance, 1.0, work)
             i = candidate.coordinates[0]
             variance = candidate.covariance[i, i] + work.expected_covariance[i, i]
-            is_far = (candidate.value[i] - work.expected[i]) ** 2 > COARSE_GATE * variance
+            is_far = i != DELAY and (candidate.value[i] - work.expected[i]) ** 2 > COARSE_GATE * variance
             if is_far or not on_same_side(candidate, work):
                 continue
             its_misfit = misfit(candidate, compare(candidate, work))
@@ -201,7 +201,9 @@ def _set_log_evidence(problem: FusionProblem, members: IntArray, hypothesis: Pac
 
 
 @inner
-def grow_hypothesis(problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis, single: bool) -> bool:
+def grow_hypothesis(
+    problem: FusionProblem, members: IntArray, hypothesis: PackedHypothesis, single: bool | np.bool_
+) -> bool:
     """Fit a proposal, then drop unlikely members and add likely ones, with a new fit after each change.
 
     A `single` proposal keeps its one member and takes no other. Returns False if the fit fails, or if fewer than two

@@ -91,6 +91,8 @@ def leave_one_out(
         if members[s] < 0 or problem.candidates[members[s]].role == BOUNCE:
             continue
         member, station = problem.candidates[members[s]], problem.stations[s]
+        if member.role != AT_PLACE and not member.used[COSINE]:  # a prior has no delay, and this has nothing else
+            continue
         predict(site, station, member.role, hypothesis.state, work)
         weight = student_t_weight(member, compare(member, work))
         add_to_normal_equations(site.unknowns, member, -weight, work)

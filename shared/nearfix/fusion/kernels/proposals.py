@@ -79,14 +79,14 @@ def _range_variance(candidate: Candidate) -> float:
 @inner
 def _propose(problem: FusionProblem, first: Candidate, second: Candidate, state: FloatArray) -> bool:
     """Set `state` where two bearings cross, or else where the more precise range points. False if they cannot meet."""
-    if _range_variance(second) < _range_variance(first):
+    if _range_variance(second) < _range_variance(first) or not first.used[COSINE]:
         first, second = second, first
     site = problem.site
     a, b = problem.stations[first.station].position, problem.stations[second.station].position
     e, f = first.direction, second.direction
     distance = first.distance
     sine = e[0] * f[1] - e[1] * f[0]
-    if abs(sine) > PARALLEL_SINE and first.role != AT_PLACE:
+    if abs(sine) > PARALLEL_SINE and first.role != AT_PLACE and second.used[COSINE]:
         crossing = ((b[0] - a[0]) * f[1] - (b[1] - a[1]) * f[0]) / sine
         diverging = DIVERGING_SINE + DIVERGING_SIGMAS * math.sqrt(first.covariance[COSINE, COSINE])
         if crossing > 0:

@@ -59,6 +59,8 @@ class PackedStation:
     cosine_resolution: float
     delay_resolution: float  # infinite on one subcarrier
     bounce_excess_m2: float  # (length of the echo in the floor or ceiling)² − r²; 0 if no path is taken for that echo
+    log_bounce_odds: float  # added to the fitted log odds that a path is that echo
+    reports_first_arrival: bool  # whether its one path is the earliest, and on the site's clock
     uses_walls: bool  # whether its paths are compared with the user's images in the walls
     pattern_exponent: float  # an antenna's amplitude falls as this power of the cosine of the angle from ahead
     inflation: float  # the factor on a covariance that rests on its direct paths
@@ -85,7 +87,7 @@ class Candidate:
     index: int  # of its measurement in the station's report
     role: int
     as_direct: int  # the candidate that takes the same path as direct; itself, unless it is a bounce
-    side: float  # 1 in front of the array, −1 behind it
+    side: float  # 1 in front of the array, −1 behind it; 0 for a delay alone, which has no side
     used: Annotated[NDArray[np.int8], (np.int8, (4,))]  # 1 for each coordinate that is compared with a prediction
     count: int  # of those coordinates
     coordinates: Annotated[IntArray, (np.int64, (4,))]  # their indices

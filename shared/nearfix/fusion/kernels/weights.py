@@ -9,7 +9,7 @@ hypothesis therefore has the weight
 - The denominator allows that those members are not mere clutter, but come from a mirror image. Its sum runs over the
   hypotheses of k′ ≥ 2 paths and no place that hold one given path, this one included, and ε is the chance that another
   station receives the same image. Of the hypothesis's paths, the one with the greatest sum is taken.
-- O is the product of the odds of its places, or 1 without any.
+- O is the product of the odds of its places and of its stations' own odds for a bounce, or 1 without any.
 - W is the likelihood ratio of its echoes in the walls (`walls`), but at least 1.
 
 The case that every station is blocked has the weight 1, and a probability is a weight over the sum of all weights.
@@ -19,7 +19,14 @@ import math
 
 from nearfix.fusion.kernels.cue_values import score, set_hypothesis_cues
 from nearfix.fusion.kernels.quadrature import update_by_walls
-from nearfix.fusion.kernels.records import AT_PLACE, FusionProblem, PackedHypothesis, PackedSite, QuadraturePoint
+from nearfix.fusion.kernels.records import (
+    AT_PLACE,
+    BOUNCE,
+    FusionProblem,
+    PackedHypothesis,
+    PackedSite,
+    QuadraturePoint,
+)
 from nearfix.numerics.jit import inner
 from nearfix.numerics.layout import RecordArray
 from nearfix.types import IntArray
@@ -111,14 +118,16 @@ def weigh(
         hypothesis = hypotheses[h]
         _truncate_to_site(site, hypothesis)
         set_hypothesis_cues(problem, members[h], hypothesis)
-        log_place_odds = log_denominator = 0.0
+        log_own_odds = log_denominator = 0.0
         for s in range(members.shape[1]):
             if members[h, s] >= 0:
                 member = candidates[members[h, s]]
                 log_denominator = max(log_denominator, candidates[member.as_direct].log_image_ratio)
                 if member.role == AT_PLACE:
-                    log_place_odds += member.log_odds
-        hypothesis.log_base = log_place_odds + hypothesis.log_ratio - log_denominator - hypothesis.outside_cost
+                    log_own_odds += member.log_odds
+                elif member.role == BOUNCE:
+                    log_own_odds += problem.stations[s].log_bounce_odds
+        hypothesis.log_base = log_own_odds + hypothesis.log_ratio - log_denominator - hypothesis.outside_cost
         hypothesis.log_weight = hypothesis.log_base + score(hypothesis.cues, site.weights)
         if not hypothesis.log_weight > LEAST_LOG_WEIGHT:
             hypothesis.log_weight = LEAST_LOG_WEIGHT

@@ -59,6 +59,8 @@ def _headless(table: Table | None, stations: Sequence[Station], hints: Hints) ->
     if hints.axes and "parts" in hints.axes:
         return replace(table, values=list(range(width)))
     names = ["epoch", "station", "antenna", *["subcarrier"] * band, "re", "im"] if width > 2 else ["re", "im"]
+    if width == len(names) - 1 and all(grid(station)[0] == 1 for station in stations):
+        names = [name for name in names if name != "antenna"]
     if width != len(names):
         raise InputError(
             f"it has {width} columns of real numbers and no header. {EXPECTED} For a matrix with the real and "

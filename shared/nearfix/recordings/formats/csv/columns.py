@@ -113,7 +113,7 @@ class SideColumns:
 
 def names_samples(names: set[str]) -> bool:
     parts = {"re", "im"} <= names or {"magnitude", "phase"} <= names
-    return parts or {"antenna", "value"} <= names
+    return parts or {"antenna", "value"} <= names or {"station", "subcarrier", "value"} <= names
 
 
 def sample_values(

@@ -8,6 +8,7 @@ const apertureOf = (station) => Math.max(station.columns ?? 0, station.rows ?? 0
 
 export const hearsRange = (station) => (2 * apertureOf(station) ** 2) / station.wavelength_m > NEAR_FIELD_M;
 export const hasBand = (station) => station.subcarriers > 1;
+export const hasAngle = (path) => path.angle_deg !== null; // a single antenna measures only the delay
 export const isDirection = (path) => typeof path.elevation_deg === "number";
 export const candidates = (verdict) => (verdict.places?.length ? verdict.places : verdict.paths);
 

@@ -81,6 +81,7 @@ export function render() {
   setText(byId("channel-note"), found ? note(detail) : "");
   setText(byId("channel-empty"), found ? "" : detail?.before ? "The station found no path." : "No channel to show.");
   byId("change-key").hidden = !detail?.after || Boolean(detail.truth) || size[1] < TWO_PANELS;
-  if (found) drawChannel(detail, size);
+  if (found && detail.before.re.length === 1) setText(byId("channel-empty"), "A single antenna: see its power by delay.");
+  if (found && detail.before.re.length > 1) drawChannel(detail, size);
   else draw(plot);
 }

@@ -2,8 +2,8 @@
 
 import { byId, draw, html } from "../dom.js";
 import { NOTHING, decibels, degrees, fixed, nanoseconds, range } from "../format.js";
-import { candidates, delayScale, isDirection, pathPowers, ranked, roleOf } from "../reports.js";
-import { state } from "../state.js";
+import { candidates, delayScale, hasAngle, isDirection, pathPowers, ranked, roleOf } from "../reports.js";
+import { state, stationNamed } from "../state.js";
 
 const ROLES = { used: ["used", "good"], mistaken: ["echo, used", "warn"], other: ["other", "idle"], rejected: ["rejected", "bad"] };
 
@@ -25,8 +25,8 @@ function columnsFor(detail) {
   const hasDelay = typeof first.delay_s === "number";
   return {
     Path: number,
-    ...direction,
-    ...(!(hasDelay && isDirection(first)) && { Range: range }),
+    ...(hasAngle(first) && direction),
+    ...(stationNamed(detail.verdict.id).antennas > 3 && !(hasDelay && isDirection(first)) && { Range: range }),
     ...(hasDelay && { Delay: (path) => (scale ? nanoseconds(scale.late(path.delay_s)) : NOTHING) }),
     Power: (_, index) => decibels(powers[index], 0),
   };

@@ -3,9 +3,9 @@
 import { byId, draw, label, setText, sizeOf, svg } from "../dom.js";
 import { degrees, fixed, roundLength } from "../format.js";
 import { Labels } from "../labels.js";
-import { candidates, ranked, roleOf } from "../reports.js";
+import { candidates, hasAngle, ranked, roleOf } from "../reports.js";
 import { clamp, columns, decades, linear, logarithmic, multiples, roundUp, rows } from "../scales.js";
-import { state } from "../state.js";
+import { state, stationNamed } from "../state.js";
 
 const RAMP = [[11, 17, 24], [22, 30, 66], [70, 42, 124], [160, 58, 126], [238, 112, 88], [255, 200, 112], [255, 250, 220]];
 
@@ -81,7 +81,7 @@ function peaks({ fix, verdict }, { frame, place }) {
   const places = candidates(verdict).map(place).map(([x, y]) => [clamp(x, frame.left, frame.right), clamp(y, frame.top + 7, frame.bottom - 7)]);
   for (const point of places) labels.avoid(point, 6);
   const inFront = (index) => !(candidates(verdict)[index].azimuth_deg < 0); // the picture shows only that side
-  const marks = ranked(verdict).filter(inFront).map((index) => {
+  const marks = ranked(verdict).filter((index) => inFront(index) && hasAngle(candidates(verdict)[index])).map((index) => {
     const ring = { cx: places[index][0], cy: places[index][1], r: index === verdict.path ? 7 : 5 };
     const beside = labels.place(String(index + 1), places[index], 8, 0);
     return [
@@ -105,10 +105,13 @@ export function render() {
   const { detail } = state;
   const size = sizeOf(overlay);
   setText(byId("detail-station"), state.station ?? "");
-  setText(byId("power-empty"), detail?.power_map ? "" : (detail?.problem ?? "Waiting for a snapshot…"));
+  const isSingle = stationNamed(state.station)?.antennas === 1;
+  const hasMap = Boolean(detail?.power_map) && !isSingle;
+  const why = isSingle ? "A single antenna measures no direction, only delays." : (detail?.problem ?? "Waiting for a snapshot…");
+  setText(byId("power-empty"), hasMap ? "" : why);
   if (drawn.detail === detail && drawn.size === String(size)) return;
   drawn = { detail, size: String(size) };
-  canvas.hidden = !detail?.power_map;
-  if (detail?.power_map) drawMap(detail, size);
+  canvas.hidden = !hasMap;
+  if (hasMap) drawMap(detail, size);
   else draw(overlay);
 }

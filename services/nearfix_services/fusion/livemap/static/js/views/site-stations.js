@@ -9,9 +9,12 @@ const SHORTEST_HALF_ARRAY = 11; // pixels; most arrays would vanish at true scal
 
 const widthOf = (station) => station.columns * station.spacing_m;
 
+/** The antennas of a station that faces no way, and is drawn as dots. */
+const dotsOf = (station) => station.antenna_positions_m ?? (station.antennas === 1 ? [station.position_m] : null);
+
 /** Points that a map must hold to show the station. */
 export function extentOf(station) {
-  if (station.antenna_positions_m) return station.antenna_positions_m;
+  if (dotsOf(station)) return dotsOf(station);
   const [axis, ahead] = station.frame;
   const corner = (side) => station.position_m.map((value, i) => value + widthOf(station) * (side * axis[i] + ahead[i]));
   return [station.position_m, corner(-1), corner(1)];
@@ -51,7 +54,7 @@ function drawArray(glyph, station, view) {
 function drawAntennas(glyph, station, view, [x, y]) {
   if (!glyph.querySelector(".antennas")) glyph.replaceChildren(svg("path", { class: "antennas" }));
   setAttributes(glyph, { transform: `translate(${-x} ${-y})` });
-  setAttributes(glyph.firstChild, { d: dots(station.antenna_positions_m.map(view.toPixels)) });
+  setAttributes(glyph.firstChild, { d: dots(dotsOf(station).map(view.toPixels)) });
 }
 
 export function placeStations(layer, view, fix, labels) {
@@ -60,9 +63,9 @@ export function placeStations(layer, view, fix, labels) {
     const [, glyph, name] = marker.children;
     const anchor = view.toPixels(anchorOf(station));
     setAttributes(marker, { transform: `translate(${anchor})`, "data-tone": toneOf(id, fix), "aria-pressed": id === state.station });
-    if (station.antenna_positions_m) drawAntennas(glyph, station, view, anchor);
+    if (dotsOf(station)) drawAntennas(glyph, station, view, anchor);
     else drawArray(glyph, station, view);
-    const behind = station.antenna_positions_m ? -90 : 90 - station.rotation_deg;
+    const behind = dotsOf(station) ? -90 : 90 - station.rotation_deg;
     labels.move(name, anchor, 7, (behind * Math.PI) / 180);
     labels.avoid(anchor, 12);
   });

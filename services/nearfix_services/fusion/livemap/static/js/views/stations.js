@@ -3,8 +3,8 @@
 import { byId, html, keyed, setAttributes, setText } from "../dom.js";
 import { steer } from "../feeds/simulator.js";
 import { counted, degrees, fixed, range, sentence } from "../format.js";
-import { candidates, isDirection, usedAnEcho } from "../reports.js";
-import { choose, chosenUser, currentFix, state, verdictOf } from "../state.js";
+import { candidates, hasAngle, isDirection, usedAnEcho } from "../reports.js";
+import { choose, chosenUser, currentFix, state, stationNamed, verdictOf } from "../state.js";
 
 const VERDICT_TONES = { used: "good", rejected: "bad", missing: "warn" };
 const HEALTH_TONES = { ready: "good", starting: "warn", down: "bad" };
@@ -24,6 +24,8 @@ function explanation(fix, verdict, health) {
   const [used, all] = [candidates(verdict)[verdict.path], candidates(verdict).length];
   if (!used) return sentence(verdict.state);
   if (used.position_m) return `Used a place of weight ${fixed(100 * used.weight, 0)}% · ${counted(all, "place")}`;
+  if (!hasAngle(used)) return "Used the delay of the first path";
+  if (stationNamed(verdict.id).antennas < 4 && !isDirection(used)) return `Used the first path, at ${degrees(used.angle_deg, 1)}`;
   const where = isDirection(used) ? `${degrees(used.azimuth_deg, 1)}, ${degrees(used.elevation_deg, 1)} up` : `${degrees(used.angle_deg)}, ${range(used)}`;
   return `Used the path at ${where} · ${counted(all, "path")}`;
 }
