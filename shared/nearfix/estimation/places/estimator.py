@@ -22,6 +22,8 @@ from nearfix.types import ComplexArray, FloatArray
 UNSURVEYED = {"open": Trust(1.0, 1.0, 0.0), "reflective": Trust(2.0, 4.0, 0.0)}
 """For each environment, the trust without a survey. Echoes are not independent from one antenna to the next."""
 
+_LEAST_UNSURVEYED_MISFIT = 0.1
+"""The share of the power that real antennas in a room are taken to give otherwise than the model, even if less shows."""
 _PLACES = 4
 _NEGLIGIBLE = 1e-4  # the weight of a rival that is not worth reporting
 _GATE = 16.0  # squared Mahalanobis distance at which a snapshot contradicts a prior
@@ -40,6 +42,7 @@ class PlaceEstimator:
         _check(station)
         echoes = None if station.calibration is None else station.calibration.echo_map
         self.trust = UNSURVEYED[site.environment] if echoes is None else echoes.trust
+        self._is_biased = echoes is None and site.environment == "reflective"
         field = ChannelField(station.antenna_positions, radio.array.wavelength, gains, echoes)
         self._search = Search(radio, field, Grid.over(site, station, echoes=field.mapped))
         outputs = radio.sample_shape[0]
@@ -60,9 +63,10 @@ class PlaceEstimator:
         snapshot, live, scale = self._prepare(samples)
         peaks = self._search.peaks(snapshot, live)
         odds = weights(peaks.scores, self.cells, self.trust.temperature)
+        covariances = self._covariances(peaks, int(live.sum()))
         places = [
-            Place(position, self.trust.widening * covariance, float(weight))
-            for position, covariance, weight in zip(peaks.positions[:_PLACES], peaks.covariances, odds, strict=False)
+            Place(position, covariance, float(weight))
+            for position, covariance, weight in zip(peaks.positions[:_PLACES], covariances, odds, strict=False)
         ]
         places[1:] = [place for place in places[1:] if place.weight > _NEGLIGIBLE]
         warning = None
@@ -79,7 +83,7 @@ class PlaceEstimator:
             return None
         snapshot, live, scale = self._prepare(samples)
         peak, free = self._search.climb(snapshot, live, np.array([prior.position])), self._search.dimensions
-        covariance, miss = self.trust.widening * peak.covariances[0], (prior.position - peak.positions[0])[:free]
+        covariance, miss = self._covariances(peak, int(live.sum()))[0], (prior.position - peak.positions[0])[:free]
         precision = np.linalg.inv(covariance + prior.covariance[:free, :free])
         if miss @ precision @ miss > _GATE or weights(peak.scores, 1, self.trust.temperature)[0] < 0.9:
             return None
@@ -91,6 +95,19 @@ class PlaceEstimator:
     def channel(self, estimate: ChannelEstimate) -> ComplexArray:
         """The channel of the first place, gains included, of the radio's `channel_shape`; zero if there is none."""
         return self._channel(estimate.places)
+
+    def _covariances(self, peaks: Peaks, outputs: int) -> FloatArray:
+        """The peaks' covariances C, widened as far as a survey showed to be needed.
+
+        C is proportional to (1 − ρ²)/M, as if the errors at the M outputs were independent. But an echo or a pattern
+        that is smooth across the antennas moves the peak and leaves little residual. So in a room with no survey,
+        averaging over the outputs earns nothing, and the misfit 1 − ρ² has a floor.
+        """
+        if not self._is_biased:
+            return self.trust.widening * peaks.covariances
+        misfits = np.maximum(1 - peaks.fits, 1e-12)
+        widening = max(outputs, self.trust.widening) * np.maximum(_LEAST_UNSURVEYED_MISFIT / misfits, 1)
+        return np.asarray(widening[:, None, None] * peaks.covariances)
 
     def _channel(self, places: Sequence[Place]) -> ComplexArray:
         if not places:
