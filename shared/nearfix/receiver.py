@@ -18,6 +18,7 @@ from nearfix.estimation.paths.power import beam_powers, delay_profile
 from nearfix.estimation.places.area import measures_position
 from nearfix.estimation.protocol import EstimatorFactory, RefiningEstimator
 from nearfix.estimation.results import ChannelEstimate, Path, Place, Prior, UnusableSamplesError, as_snapshot
+from nearfix.fusion.direction_bias import with_bias
 from nearfix.fusion.report import Reporter
 from nearfix.measurement import Measurements, Report, to_records
 from nearfix.model.coordinates import UP_COSINE
@@ -134,7 +135,7 @@ class Receiver:
     ) -> ChannelEstimate | None:
         """The estimate refined by a prior from fusion, or None if the samples contradict the prior."""
         estimator, removed = self._on(carriers)
-        refined = estimator.refine(self._prepare(samples, pilot, removed), estimate, prior)
+        refined = estimator.refine(self._prepare(samples, pilot, removed), estimate, with_bias(self.station, prior))
         return None if refined is None else self._finish(refined, removed)
 
     def channel(

@@ -45,8 +45,6 @@ def notes(site: Site, result: CalibrationResult, epochs: IntArray, positions: Fl
             f"The walk is at a height of {height:.3g} m, but fixes assume user_height_m = {site.user_height:g}. "
             "Set it to the users' height in the new site file."
         )
-    if np.median(result.after.errors) > 1.5 * np.median(result.before.errors):
-        yield "The site as given did better on the held-out epochs. Keep it, unless a longer walk says otherwise."
 
 
 def survey_gaps(bounds: FloatArray, positions: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -58,8 +56,10 @@ def survey_gaps(bounds: FloatArray, positions: FloatArray) -> tuple[FloatArray, 
 def _stations(site: Site, result: CalibrationResult, epochs: int) -> list[str]:
     pairs = [pair for pair in zip(site.stations, result.site.stations, strict=True) if pair[0].id in result.used]
     terms = [term for term in _TERMS if any(displacement(*pair)[term] for pair in pairs)]
-    delayed = any(model_delays(new) is not None for _, new in pairs)
-    rows = [["station", "direct path", *(_TERMS[term] for term in terms), *["delays"] * delayed, "dead antennas"]]
+    delayed = any(np.any(model_delays(new)) for _, new in pairs)
+    imperfect = any(new.direction_sigma for _, new in pairs)
+    optional = [*["delays"] * delayed, *["direction error"] * imperfect]
+    rows = [["station", "direct path", *(_TERMS[term] for term in terms), *optional, "gains", "dead antennas"]]
     for old, new in pairs:
         steps, sigmas = displacement(old, new), np.sqrt(np.diag(new.full_pose_covariance))
         row = [printable(new.id), f"{len(result.used[new.id])} of {result.heard.get(new.id, epochs)}"]
@@ -74,9 +74,19 @@ def _stations(site: Site, result: CalibrationResult, epochs: int) -> list[str]:
         if delayed:
             delays = model_delays(new)
             row.append("none" if delays is None else f"{1e9 * delays.min():+.2f} to {1e9 * delays.max():+.2f} ns")
+        if imperfect:
+            row.append(_direction_error(new))
         gains = np.ones(0) if new.calibration is None else new.calibration.gains
+        row.append("kept" if np.isin(gains, (0, 1)).all() else "learnt")
         rows.append([*row, _listed(np.flatnonzero(gains == 0)) or "none"])
     return _table(rows)
+
+
+def _direction_error(station: Station) -> str:
+    if not station.direction_sigma:
+        return "none"
+    is_mapped = station.calibration is not None and station.calibration.direction_map is not None
+    return f"{math.degrees(station.direction_sigma):.2f}°{' after its map' if is_mapped else ''}"
 
 
 def _room(site: Site, station: Station, room: RoomReport, positions: FloatArray) -> Iterator[str]:

@@ -36,7 +36,7 @@ def calibrate(
     only_user: reading.OnlyUser = None,
     truth_offset: reading.TruthOffset = 0.0,
 ) -> None:
-    """Learn the antennas' gains and delays, the stations' poses and the room from a walk past known points."""
+    """Learn the antennas' gains and delays, the stations' poses and direction errors, and the room, from a survey."""
     from nearfix.site.file import load_site
     from nearfix_cli.calibrating.run import Options, run
     from nearfix_cli.terminal import unwinding_on_termination

@@ -18,8 +18,10 @@ from nearfix.calibration.combined import gains_behind_combiner
 from nearfix.calibration.delays import to_narrowband
 from nearfix.calibration.pose import PoseProblem, moved
 from nearfix.calibration.walk import Observations, in_view, spread
+from nearfix.estimation.places.band import Band
 from nearfix.model.arrays import Array
 from nearfix.model.radio import Radio, grid_step
+from nearfix.site.conventions import model_delays, model_gains
 from nearfix.site.model import Station
 from nearfix.types import ComplexArray, FloatArray
 
@@ -98,6 +100,19 @@ def direct_response(radio: Radio, station: Station, positions: FloatArray) -> Co
     """What the antennas receive directly from each position, shape (positions, antennas, subcarriers or 1)."""
     response = radio.response(station.pose.direct_path(positions), station.pose.ahead(positions) < 0)
     return response.reshape(*response.shape[:2], -1)
+
+
+def direct_share(station: Station, observed: Observations) -> FloatArray:
+    """The share of each epoch's power that its position's direct path explains, under the station's calibration."""
+    radio = station.radio
+    expected = direct_response(radio, station, observed.positions) * model_gains(station)[:, None]
+    if (delays := model_delays(station)) is not None and len(radio.offsets) > 1:
+        expected *= Band(radio.offsets).turns(delays)
+    if radio.combiner is not None:
+        expected = radio.combiner @ expected
+    beams = np.mean(observed.samples * expected.conj(), axis=1, keepdims=True)
+    matched = to_narrowband(radio.offsets, beams, observed.epoch_weights, own_delays=False)[0][:, 0]
+    return np.asarray(np.abs(matched) ** 2 / np.mean(np.abs(expected) ** 2, axis=(1, 2)))
 
 
 def align(problem: PoseProblem, observed: Observations) -> Alignment:

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from nearfix.calibration import small_stations
+from nearfix.calibration.direct_paths import direct_paths
 from nearfix.calibration.pose import PoseProblem
-from nearfix.calibration.refinement import direct_paths
 from nearfix.calibration.walk import Walk, spread
 from nearfix.estimation.places.area import measures_position
 from nearfix.estimation.places.band import Band

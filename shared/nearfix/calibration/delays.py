@@ -29,10 +29,8 @@ def antenna_delays(band: Band, equalised: ComplexArray, epoch_weights: FloatArra
     reference = np.argsort(powers)[len(powers) - 1 - np.count_nonzero(powers) // 4]
 
     def peaks(references: list[ComplexArray]) -> FloatArray:
-        total = np.zeros(1)
-        for epoch, other, share in zip(equalised, references, epoch_weights, strict=True):
-            total = total + share * np.abs(band.profile(epoch * other.conj())) ** 2
-        return band.peak(total)
+        weighted = np.conj(references) * np.sqrt(epoch_weights)[:, None]
+        return band.peak(band.summed_power(equalised * weighted[:, None]))
 
     correction = band.turns(peaks(list(equalised[:, reference]))).conj()
     delays = peaks([band.turns(band.strongest(epoch * correction)[1]) for epoch in equalised])

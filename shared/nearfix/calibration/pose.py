@@ -20,8 +20,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.estimation.paths.misfit import unit_bias
+from nearfix.fusion.error_scale import LEAST_HIDDEN_MISFIT
 from nearfix.model.coordinates import COSINE, UP_COSINE
-from nearfix.site.model import Station
+from nearfix.site.model import Environment, Station
 from nearfix.types import FloatArray
 
 PLACE_TERMS = [0, 1, 4]
@@ -60,6 +62,11 @@ class PoseProblem:
     """Fit only the offsets, which belong to the gains."""
     peers: int = 1
     """How many stations are calibrated on the same positions."""
+    keep_gains: bool = False
+    """Fit no offsets."""
+    environment: Environment = "reflective"
+    is_imperfect: bool = False
+    """Whether the array is known to be imperfect, which saves finding that out."""
 
     @cached_property
     def cosines(self) -> list[int]:
@@ -78,7 +85,14 @@ class PoseProblem:
         free = terms < self.term_count
         if self.keep_pose:
             free &= np.isin(terms, OFFSET_TERMS)
+        if self.keep_gains:
+            free &= ~np.isin(terms, OFFSET_TERMS)
         return np.asarray(_ROUGH_POSE * free)
+
+    @property
+    def least_bias(self) -> float:
+        """The error in a cosine that the slightest imperfection would cause. Less is not the array's doing."""
+        return float(unit_bias(self.declared.radio)[self.cosines].mean() * np.sqrt(LEAST_HIDDEN_MISFIT))
 
     @cached_property
     def tolerance(self) -> FloatArray:

@@ -1,43 +1,31 @@
 """Calibrating a site: check the walk, fit every station, and try the result on points that were held out."""
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfix.calibration.alignment import align
+from nearfix.calibration.alignment import direct_share
 from nearfix.calibration.clocks import synchronised
-from nearfix.calibration.coverage import MIN_DIRECT, MIN_KEPT, MIN_POINTS, objection
+from nearfix.calibration.coverage import MIN_DIRECT, MIN_KEPT, MIN_POINTS
+from nearfix.calibration.held_out import folds
 from nearfix.calibration.hints import hints
+from nearfix.calibration.paths import fit_paths
 from nearfix.calibration.pose import PoseProblem, plausible
-from nearfix.calibration.refinement import refine_calibration
-from nearfix.calibration.results import CalibrationResult, RoomReport
+from nearfix.calibration.results import CalibrationResult, FittedStation, Trial
 from nearfix.calibration.room import inside, learn_room
 from nearfix.calibration.small_stations import fit_small_station
-from nearfix.calibration.trial import failure, room_failure, trial
-from nearfix.calibration.walk import FOLDS, PATH_EPOCHS, SAME_POINT, Observations, Walk, as_walk, spread
+from nearfix.calibration.trial import failure, joined, no_benefit, room_failure, trial
+from nearfix.calibration.walk import FOLDS, SAME_POINT, Observations, Walk, as_walk
 from nearfix.diagnosis import diagnose
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import Grid, measures_position
 from nearfix.site.model import Site, Station
-from nearfix.types import IntArray
 
-_HELD_OUT_FOLD = FOLDS // 2  # the fold that the trial holds out
-_BAND_EPOCHS = 64  # a band's epochs take far longer, and each tells far more
+_REPAIR = 0.1  # a rise in the direct path's share of the power that shows a station to have been plainly wrong
 _SMALL_MOVE = (0.5, 5.0)  # metres and degrees; a station that moves further is searched for mistakes
 _MIN_INSIDE = 0.1  # share of the points that must lie where a station searches for places
-
-
-@dataclass(frozen=True, eq=False)
-class _Fitted:
-    station: Station
-    held_out_fit: Station
-    """Calibrated without the held-out points."""
-    given: IntArray
-    used: IntArray
-    """The indices of the epochs that it was given, and of those that fit."""
-    room: RoomReport | None = None
 
 
 def calibrate(
@@ -49,12 +37,12 @@ def calibrate(
     keep_poses: bool = False,
     progress: Callable[[float], None] | None = None,
 ) -> CalibrationResult:
-    """Learn antenna gains and delays, station poses and echo maps from samples at known positions.
+    """Learn antenna gains and delays, station poses, direction errors and echo maps from samples at known positions.
 
     `samples` has shape (epochs, stations, antennas[, subcarriers]), and `positions` (epochs, 2), or (epochs, 3) with
     heights; NaN marks an unknown position or a missing sample. Only the `stations` with these ids are changed, if
     given. `keep_poses` takes the site's geometry as exact. `progress` is told the share of work done.
-    Raises InputError, with the reason, if the walk cannot determine the answer or the answer does not work.
+    Raises InputError, with the reason, if the walk cannot determine the answer or the answer does not work or help.
     """
     walk = as_walk(site, samples, positions)
     progress = progress or (lambda share: None)
@@ -66,23 +54,48 @@ def calibrate(
     _check_points(walk, keep_poses or not any(_has_pose_fitted(uncalibrated, uncalibrated.stations[i]) for i in chosen))
 
     fits = _fit_all(uncalibrated, walk, chosen, keep_poses, lambda share: progress(0.9 * share))
-    held = walk.points % FOLDS == _HELD_OUT_FOLD
     calibrated = {i: _with_measures(site, fit.station, uncalibrated.stations[i]) for i, fit in fits.items()}
     final = synchronised(_with_stations(site, calibrated), walk, chosen)
-    held_out_fit = _with_stations(site, {i: fit.held_out_fit for i, fit in fits.items()})
-    held_out_fit = synchronised(held_out_fit, walk.only(np.flatnonzero(~held)), chosen)
-    held_out = walk.only(np.flatnonzero(held))
-    before = trial(site, uncalibrated, held_out)
-    after = trial(held_out_fit, held_out_fit, held_out)
+    held_out, before, after, useless = _try_out(site, uncalibrated, walk, fits)
     used = {site.stations[i].id: fit.used for i, fit in fits.items()}
     doubtful = np.setdiff1d(np.concatenate([fit.given for fit in fits.values()]), np.concatenate(list(used.values())))
     if reason := failure(site, held_out, after, used, doubtful):
         found = hints(uncalibrated, walk, chosen, chosen, keep_poses)
         raise _refusal([reason, *(found.values() or _diagnosed(final, walk))])
+    if useless:
+        raise _refusal([useless])
     progress(1.0)
     rooms = {site.stations[i].id: fit.room for i, fit in fits.items() if fit.room is not None}
     epoch_counts = {site.stations[i].id: len(fit.given) for i, fit in fits.items()}
     return CalibrationResult(final, held_out.epochs, before, after, used, doubtful, rooms, epoch_counts)
+
+
+def _try_out(
+    site: Site, uncalibrated: Site, walk: Walk, fits: dict[int, FittedStation]
+) -> tuple[Walk, Trial, Trial, str | None]:
+    """The epochs that were held out, their fixes before and after, and why the calibration is of no use, if so.
+
+    Folds are held out in turn, until enough points have shown that it helps.
+    """
+    rows: list[int] = []
+    befores, afters = [], []
+    rises: dict[int, list[float]] = {i: [] for i in fits}
+    for fold, held, is_enough in folds(walk.points):
+        part = walk.only(np.flatnonzero(held))
+        others = _with_stations(site, {i: fit.without(fold) for i, fit in fits.items()})
+        others = synchronised(others, walk.only(np.flatnonzero(~held)), fits)
+        rows += np.flatnonzero(held).tolist()
+        befores.append(trial(site, uncalibrated, part))
+        afters.append(trial(others, others, part))
+        for i, rise in rises.items():
+            if len((observed := part.observations(site.stations[i], i)).epochs):
+                rise.extend(direct_share(others.stations[i], observed) - direct_share(site.stations[i], observed))
+        is_repaired = any(len(rise) and np.mean(rise) > _REPAIR for rise in rises.values())
+        held_out, before, after = walk.only(np.array(rows)), joined(befores), joined(afters)
+        useless = no_benefit(site, held_out, before, after, is_repaired)
+        if is_enough and not useless:
+            break
+    return held_out, before, after, useless
 
 
 def _has_pose_fitted(site: Site, station: Station) -> bool:
@@ -105,9 +118,9 @@ def _check_points(walk: Walk, poses_known: bool) -> None:
 
 def _fit_all(
     site: Site, walk: Walk, chosen: list[int], keep_poses: bool, progress: Callable[[float], None]
-) -> dict[int, _Fitted]:
+) -> dict[int, FittedStation]:
     """Fit each chosen station, or raise one error that says what is wrong at all of them."""
-    fits: dict[int, _Fitted] = {}
+    fits: dict[int, FittedStation] = {}
     problems: dict[int, str] = {}
     without_samples: dict[int, str] = {}
     suspect: list[int] = []
@@ -124,13 +137,13 @@ def _fit_all(
                 f"{station.id} has samples at {observed.point_count} points, but needs {needed}. Check its radio."
             )
             continue
-        problem = PoseProblem(station, keep_poses, len(chosen))
+        problem = PoseProblem(station, keep_poses, len(chosen), environment=site.environment)
         if station.radio.is_small:
             fit = _fit_small(station, observed)
         elif measures_position(site, station):
             fit = _fit_places(site, station, observed, advance)
         else:
-            fit = _fit_paths(site, problem, observed, advance)
+            fit = fit_paths(site, problem, walk, i, advance)
         if isinstance(fit, str):
             problems[i] = f"{station.id} {fit}"
         else:
@@ -157,48 +170,38 @@ def _fit_all(
     return fits
 
 
-def _fit_paths(
-    site: Site, problem: PoseProblem, observed: Observations, progress: Callable[[float], None]
-) -> _Fitted | str:
-    """The fit of a station that measures paths, or what is wrong with it."""
-    most = PATH_EPOCHS if observed.samples.shape[2] == 1 else _BAND_EPOCHS
-    observed = observed.only(spread(len(observed.epochs), most))
-    fit = refine_calibration(problem, observed, align(problem, observed))
-    if (reason := objection(site, problem, observed, fit)) or fit is None:
-        return str(reason)
-    progress(0.55)
-    rest = observed.only(observed.points % FOLDS != _HELD_OUT_FOLD)
-    if (held_out_fit := refine_calibration(problem, rest, align(problem, rest))) is None:
-        return "cannot be fitted once a quarter of the points is held out, so the result cannot be tried. Add points."
-    return _Fitted(fit.station, held_out_fit.station, observed.epochs, observed.epochs[fit.used])
-
-
-def _fit_small(station: Station, observed: Observations) -> _Fitted | str:
-    """The same for a station of one to three antennas."""
+def _fit_small(station: Station, observed: Observations) -> FittedStation | str:
+    """The fit of a station of one to three antennas, or what is wrong with it."""
     fit = fit_small_station(station, observed)
     if isinstance(fit, str):
         return fit
-    held_out_fit = fit_small_station(station, observed.only(observed.points % FOLDS != _HELD_OUT_FOLD))
-    if isinstance(held_out_fit, str):
-        return held_out_fit
-    return _Fitted(fit.station, held_out_fit.station, observed.epochs, fit.used)
+
+    def without(fold: int) -> Station:
+        rest = fit_small_station(station, observed.only(observed.points % FOLDS != fold))
+        return station if isinstance(rest, str) else rest.station
+
+    return FittedStation(fit.station, without, observed.epochs, fit.used)
 
 
 def _fit_places(
     site: Site, station: Station, observed: Observations, progress: Callable[[float], None]
-) -> _Fitted | str:
-    """The same for a station that measures position."""
+) -> FittedStation | str:
+    """The fit of a station that measures position, or what is wrong with it."""
     Grid.over(site, station, echoes=False)  # refuses an area that cannot be searched
     within = observed.only(inside(site, station, observed.positions)).point_count
-    folds = len(np.unique(observed.points % FOLDS))
-    if within < MIN_KEPT or within / observed.point_count < _MIN_INSIDE or folds < 2:
+    fold_count = len(np.unique(observed.points % FOLDS))
+    if within < MIN_KEPT or within / observed.point_count < _MIN_INSIDE or fold_count < 2:
         return (
             f"has {within} of its {observed.point_count} points inside the area that it searches. Check area_m, and "
             "that the positions are in the site's frame, in metres."
         )
-    fit = learn_room(site, station, observed, _HELD_OUT_FOLD, progress)
-    return room_failure(site, fit.report, observed.positions[:, 2]) or _Fitted(
-        fit.station, fit.held_out_fit, observed.epochs, observed.epochs[fit.used], fit.report
+    fit = learn_room(site, station, observed, progress)
+    return room_failure(site, fit.report, observed.positions[:, 2]) or FittedStation(
+        fit.station,
+        lambda fold: fit.held_out_fits.get(fold, fit.station),
+        observed.epochs,
+        observed.epochs[fit.used],
+        fit.report,
     )
 
 

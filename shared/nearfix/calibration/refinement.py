@@ -15,17 +15,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.calibration.alignment import Alignment
+from nearfix.calibration.bias import pose_helps
 from nearfix.calibration.combined import normal_matrix
-from nearfix.calibration.pose import PoseProblem, moved
-from nearfix.calibration.walk import Observations, in_view, with_calibration
+from nearfix.calibration.direct_paths import DirectPath, direct_paths, most_show_misfit
+from nearfix.calibration.directions import as_misses
+from nearfix.calibration.pose import OFFSET_TERMS, PoseFit, PoseProblem, displacement, moved
+from nearfix.calibration.walk import Observations, with_calibration
 from nearfix.estimation.places.band import Band
-from nearfix.estimation.results import Path, superpose
+from nearfix.estimation.results import superpose
 from nearfix.model.arrays import MIN_ANTENNAS
 from nearfix.model.coordinates import DELAY
 from nearfix.model.radio import Radio
-from nearfix.receiver import Receiver
 from nearfix.site.conventions import model_gains
-from nearfix.site.model import Calibration, Site, Station
+from nearfix.site.model import Calibration, Station
 from nearfix.types import ComplexArray, FloatArray
 
 _ECHO_FLOORS = (0.15, 0.05, 0.02, 0.005, 0.0)
@@ -33,6 +35,7 @@ _ECHO_FLOORS = (0.15, 0.05, 0.02, 0.005, 0.0)
 
 A ripple in the gains looks like a weak echo beside every path. Modelled as one, it would never be corrected.
 """
+_IMPERFECT_ROUNDS = 2  # after these, the weaker echoes of an array that still shows a misfit cannot be told from it
 _ROUNDS = 3  # of alternating least squares between the gains and the epochs' factors
 _TOO_STRONG = 3.0  # times the upper quartile of the antennas' amplitudes
 _SIGNIFICANT = 3.5  # standard deviations by which a gain must differ from zero
@@ -51,53 +54,8 @@ class StationFit:
     """The median miss of the direct paths that were found, as a share of the tolerance."""
     incoherent: int
     """How many antennas carry as much power as the others, yet do not follow the direct path."""
-
-
-@dataclass(frozen=True, eq=False)
-class DirectPath:
-    """The direct path of one epoch."""
-
-    path: Path
-    miss: FloatArray
-    """Its cosines less the expected ones."""
-    variances: FloatArray
-    echoes: tuple[Path, ...]
-
-
-def direct_paths(
-    problem: PoseProblem, station: Station, calibration: Calibration, observed: Observations, floor: float = 0.0
-) -> dict[int, DirectPath]:
-    """The epochs that show a path where their position says, under a calibration in the model's conventions."""
-    radio = station.radio
-    in_model_order = Station(
-        id=station.id,
-        array=station.array,
-        position=station.position,
-        rotation=station.rotation,
-        squint=station.squint,
-        plane_wave=station.plane_wave,
-        subcarriers=None if radio.subcarriers is None else tuple(radio.subcarriers.tolist()),
-        combiner=radio.combiner,
-        calibration=calibration,
-    )
-    receiver = Receiver(Site(stations=(in_model_order,)), in_model_order.id)
-    found = {}
-    expected = station.pose.direct_path(observed.positions)[:, problem.cosines]
-    for epoch in np.flatnonzero(in_view(station, observed.positions)).tolist():
-        paths = receiver.estimate(observed.samples[epoch].reshape(radio.sample_shape)).paths
-        paths = tuple(path for path in paths if abs(path.gain) >= floor * abs(paths[0].gain))
-        coordinates = np.array([path.coordinates for path in paths]).reshape(-1, 4)
-        misses = problem.wrapped(coordinates[:, problem.cosines] - expected[epoch])
-        near = np.flatnonzero(np.all(np.abs(misses) < problem.tolerance, axis=1)).tolist()
-        if near:
-            # A bounce off the floor may lie as near as the direct path, but it comes later.
-            period = min(radio.periods[DELAY], 1.0)
-            strong = abs(paths[near[0]].gain) / 2
-            lags = (coordinates[:, DELAY] - coordinates[near[0], DELAY] + period / 2) % period
-            i = min((i for i in near if abs(paths[i].gain) >= strong), key=lags.__getitem__)
-            variances = np.maximum(paths[i].wavefront_covariance.diagonal()[problem.cosines], 1e-16)
-            found[epoch] = DirectPath(paths[i], misses[i], variances, paths[:i] + paths[i + 1 :])
-    return found
+    is_imperfect: bool
+    """Whether most direct paths show a misfit even with these gains."""
 
 
 def refine_calibration(problem: PoseProblem, observed: Observations, start: Alignment) -> StationFit | None:
@@ -108,10 +66,10 @@ def refine_calibration(problem: PoseProblem, observed: Observations, start: Alig
     delays = start.delays
     radio = declared.radio
     levels = np.sqrt(np.mean(np.abs(observed.samples) ** 2, axis=(0, 2)))
-    if radio.combiner is None:
+    if radio.combiner is None and not problem.keep_gains:
         # A very strong antenna could pull the paths towards its own noise, so the first round leaves it out.
         gains = np.where(levels > _TOO_STRONG * np.quantile(levels[levels > 0], 0.75), 0, gains)
-    for floor in _ECHO_FLOORS:
+    for done, floor in enumerate(_ECHO_FLOORS[-1:] if problem.keep_gains else _ECHO_FLOORS, 1):
         gains = gains * (model_gains(replace(declared, calibration=None)) != 0)
         if np.count_nonzero(gains) < MIN_ANTENNAS:
             return None
@@ -123,14 +81,14 @@ def refine_calibration(problem: PoseProblem, observed: Observations, start: Alig
         paths = list(found.values())
         part = observed.only(epochs)
         misses = np.array([found_path.miss for found_path in paths])
-        fit = problem.fit(
-            station, part.positions, misses, np.array([one.variances for one in paths]), part.epoch_weights
-        )
-        fit = problem.with_survey(station, fit)
+        is_imperfect = most_show_misfit(paths)
+        fit, is_moved = _fit_pose(problem, station, paths, part, is_imperfect)
         if fit.inliers.sum() < problem.least_epochs:
             return None
         residuals = misses - problem.sensitivities(station, part.positions) @ fit.step
-        station = moved(station, fit.step)
+        station = moved(station, fit.step) if is_moved else declared
+        if problem.keep_gains:
+            break
 
         coordinates = station.pose.direct_path(part.positions)
         coordinates[:, problem.cosines] += residuals
@@ -146,6 +104,8 @@ def refine_calibration(problem: PoseProblem, observed: Observations, start: Alig
             gains, delays = _fit_antennas(radio, part, (part.samples - echoes) * direct.conj(), path_gains)
         else:
             gains = _fit_combined(radio.combiner, part, part.samples - radio.combiner @ echoes, direct, path_gains)
+        if is_imperfect and done >= _IMPERFECT_ROUNDS:
+            break
 
     used = np.isin(np.arange(len(observed.epochs)), epochs[fit.inliers])
     gains = gains * (model_gains(replace(declared, calibration=None)) != 0)
@@ -153,11 +113,41 @@ def refine_calibration(problem: PoseProblem, observed: Observations, start: Alig
     if np.count_nonzero(gains) < MIN_ANTENNAS:
         return None
     station = with_calibration(station, Calibration(gains, fit.covariance[:terms, :terms], delays))
-    if not problem.keep_pose:
+    if is_moved:
         station = replace(station, position_sigma=0.0, rotation_sigma=0.0)
     scatter = float(np.median(np.abs(residuals) / problem.tolerance))
     incoherent = 0 if radio.combiner is not None else _count_incoherent(gains, levels)
-    return StationFit(station, used, scatter, incoherent)
+    return StationFit(station, used, scatter, incoherent, is_imperfect)
+
+
+def _fit_pose(
+    problem: PoseProblem, station: Station, paths: list[DirectPath], observed: Observations, is_imperfect: bool
+) -> tuple[PoseFit, bool]:
+    """The step from `station`, and whether it leaves the declared pose. Otherwise it leads back there.
+
+    A pose that is declared uncertain is always fitted, since the walk can at least narrow it.
+    """
+    declared = problem.declared
+    misses = np.array([one.miss for one in paths])
+    measurements = observed.positions, misses, np.array([one.variances for one in paths]), observed.epoch_weights
+    fit = problem.with_survey(station, problem.fit(station, *measurements))
+    if (
+        problem.keep_pose
+        or declared.position_sigma
+        or declared.rotation_sigma
+        or fit.inliers.sum() < problem.least_epochs
+    ):
+        return fit, not problem.keep_pose
+    all_terms = np.arange(len(problem.scales))
+    from_declared = misses - problem.sensitivities(station, observed.positions) @ displacement(station, declared)
+    kept = [
+        replace(one, miss=miss) for one, miss, inlier in zip(paths, from_declared, fit.inliers, strict=True) if inlier
+    ]
+    observed = observed.only(fit.inliers)
+    at_points = as_misses(problem, station, kept, observed.positions, all_terms).at_points(observed.points)
+    if pose_helps(at_points, OFFSET_TERMS, is_imperfect, problem.least_bias):
+        return fit, True
+    return replace(problem, keep_pose=True).fit(station, *measurements), False
 
 
 def _robust_weights(misfits: FloatArray, epoch_weights: FloatArray) -> FloatArray:
@@ -185,11 +175,15 @@ def _fit_antennas(
         power = np.maximum((weights * np.abs(path_gains) ** 2) @ counted, 1e-100)
         gains = (weights * path_gains.conj()) @ values / power
         misfits = np.abs(values - path_gains[:, None] * gains) ** 2 * counted
-        sigmas = np.sqrt((weights * np.abs(path_gains)) ** 2 @ misfits) / power
+        # Epochs at one point share their echoes, so their errors add in full.
+        sigmas = np.sqrt((weights * np.abs(path_gains)) ** 2 / observed.epoch_weights @ misfits) / power
+        usual_sigma = np.median(sigmas[power > 1e-100])
         typical = np.quantile(np.abs(gains), 0.75)
         magnitudes = np.abs(gains)
         dead = magnitudes < np.clip(_SIGNIFICANT * sigmas, *(_DEAD_LIMITS * typical))
-        noisy = sigmas > np.maximum(_TOO_NOISY * np.median(sigmas[power > 1e-100]), magnitudes / _SIGNIFICANT)
+        # At a few points an antenna may merely be in a fade, which leaves its gain as uncertain as the others'.
+        dead &= (magnitudes < _DEAD_LIMITS[0] * typical) | (typical - magnitudes > _SIGNIFICANT * usual_sigma)
+        noisy = sigmas > np.maximum(_TOO_NOISY * usual_sigma, magnitudes / _SIGNIFICANT)
         gains[dead | noisy] = 0
         path_gains = values @ gains.conj() / np.maximum(counted @ np.abs(gains) ** 2, 1e-100)
         weights = _robust_weights(np.mean(misfits * (gains != 0), axis=1), observed.epoch_weights)

@@ -1,12 +1,13 @@
 """What a calibration gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.fusion.results import Fix
-from nearfix.site.model import Site
+from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray, IntArray
 
 
@@ -38,6 +39,19 @@ class RoomReport:
     def errors(self) -> FloatArray:
         """Of the model that was kept."""
         return self.with_map if self.mapped and self.with_map is not None else self.without_map
+
+
+@dataclass(frozen=True, eq=False)
+class FittedStation:
+    """What any kind of station's fit hands to the procedure."""
+
+    station: Station
+    without: Callable[[int], Station]
+    """The station as calibrated without the points of this fold."""
+    given: IntArray
+    used: IntArray
+    """The indices of the epochs that it was given, and of those that fit."""
+    room: RoomReport | None = None
 
 
 @dataclass(frozen=True, eq=False)

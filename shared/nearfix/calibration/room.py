@@ -1,6 +1,6 @@
 """Calibrating a station that measures position, with every choice made by cross-validation over the surveyed points.
 
-`mapping` fits the gains alone, and the gains with an echo map. The map is kept if it lowers the mean logarithm of the
+`mapping` fits the gains alone, and the gains with an echo map. Each is kept if it lowers the mean logarithm of the
 held-out errors. The held-out epochs then set how far the likelihood L is believed: a place's weight is proportional to
 L^(1/T), with the temperature T that best predicts whether the first place is right, and its covariance is widened until
 95% of the errors lie within their 95% regions.
@@ -9,6 +9,7 @@ L^(1/T), with the temperature T that best predicts whether the first place is ri
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,8 @@ from nearfix.types import ComplexArray, FloatArray
 SURE = 0.98
 """The weight with which a place alone makes an ok fix."""
 
+_Kind = Literal["declared", "gains", "map"]
+
 _TRIED = 1000  # held-out epochs
 _TEMPERATURES = np.geomspace(1, 16, 33)
 _MISLEADING = 0.005  # the share of held-out epochs that may be sure of a wrong place
@@ -48,8 +51,8 @@ _LEAST_FIT_QUANTILE = 0.02
 class RoomFit:
     station: Station
     """Calibrated on all points."""
-    held_out_fit: Station
-    """Calibrated without the points of one fold."""
+    held_out_fits: dict[int, Station]
+    """Calibrated without the points of each fold."""
     used: NDArray[np.bool_]
     """The epochs that were not found to lie elsewhere."""
     report: RoomReport
@@ -66,10 +69,8 @@ class _Validation:
     folds: dict[int, tuple[ComplexArray, EchoMap]]
 
 
-def learn_room(
-    site: Site, station: Station, observed: Observations, fold: int, progress: Callable[[float], None]
-) -> RoomFit:
-    """Fit the gains, the delays and, if it helps, the echo map. The `held_out_fit` leaves out the points of `fold`."""
+def learn_room(site: Site, station: Station, observed: Observations, progress: Callable[[float], None]) -> RoomFit:
+    """Fit the delays, and the gains and the echo map if they help."""
     samples, delays = narrowband(station, observed) if station.combiner is None else (observed.samples[..., 0], None)
     aligned = (
         observed.samples if delays is None else observed.samples * Band(station.radio.offsets).turns(delays).conj()
@@ -77,9 +78,13 @@ def learn_room(
     tried = np.flatnonzero(inside(site, station, observed.positions))
     tried = tried[spread(len(tried), _TRIED)]
 
-    def fit(mapped: bool, chosen: NDArray[np.bool_]) -> tuple[ComplexArray, EchoMap]:
+    def fit(kind: _Kind, chosen: NDArray[np.bool_]) -> tuple[ComplexArray, EchoMap]:
+        if kind == "declared":
+            return model_gains(station), without_map(station, np.ones(station.array.antennas))
         if station.combiner is None:
-            return (fit_map if mapped else fit_gains)(Survey.of(station, samples[chosen], observed.positions[chosen]))
+            return (fit_map if kind == "map" else fit_gains)(
+                Survey.of(station, samples[chosen], observed.positions[chosen])
+            )
         direct = direct_channel(station.antenna_positions, station.array.wavelength, observed.positions[chosen])
         gains = gains_behind_combiner(station.radio, observed.only(chosen), direct)[0]
         return gains * (model_gains(replace(station, calibration=None)) != 0), without_map(station, np.ones(len(gains)))
@@ -88,12 +93,12 @@ def learn_room(
         calibration = Calibration(model[0], delays=delays, echo_map=replace(model[1], trust=trust))
         return with_calibration(station, calibration)
 
-    def validate(mapped: bool, start: float, share: float) -> _Validation:
+    def validate(kind: _Kind, start: float, share: float) -> _Validation:
         peaks: dict[int, Peaks] = {}
         folds: dict[int, tuple[ComplexArray, EchoMap]] = {}
         cells = 1
         for held in np.unique(observed.points % FOLDS).tolist():
-            folds[held] = model = fit(mapped, observed.points % FOLDS != held)
+            folds[held] = model = fit(kind, observed.points % FOLDS != held)
             estimator = PlaceEstimator(site, calibrated(model, model[1].trust), model[0])
             for epoch in tried[observed.points[tried] % FOLDS == held].tolist():
                 try:
@@ -105,9 +110,12 @@ def learn_room(
         errors = [_distances(site, found, observed.positions[epoch])[0] for epoch, found in peaks.items()]
         return _Validation(peaks, np.array(errors), cells, folds)
 
-    plain = validate(False, 0.0, 0.2)
-    mapped = validate(True, 0.2, 0.65) if station.combiner is None else None
-    helps = mapped is not None and _better(site, mapped.errors, plain.errors)
+    plain = validate("gains", 0.0, 0.2)
+    mapped = validate("map", 0.2, 0.55) if station.combiner is None else None
+    kind: _Kind = "map" if mapped is not None and _better(site, mapped.errors, plain.errors) else "gains"
+    if kind == "gains" and not _better(site, plain.errors, (declared := validate("declared", 0.75, 0.1)).errors):
+        kind, plain = "declared", declared
+    helps = kind == "map"
     best = mapped if mapped is not None and helps else plain
     epochs = np.array(list(best.peaks), dtype=np.int64)
     wrongly_noted = _noted_wrongly(site, best)
@@ -115,10 +123,10 @@ def learn_room(
     trust = _trust(site, best, observed.only(epochs), ~wrongly_noted)
     sure = np.array([weights(found.scores, best.cells, trust.temperature)[0] > SURE for found in best.peaks.values()])
     sure &= np.array([found.fits[0] >= trust.least_fit for found in best.peaks.values()])
-    final = calibrated(fit(helps, used), trust)
+    final = calibrated(fit(kind, used), trust)
     progress(1.0)
     report = RoomReport(observed.epochs[epochs], plain.errors, None if mapped is None else mapped.errors, helps, sure)
-    return RoomFit(final, calibrated(best.folds[fold], trust) if fold in best.folds else final, used, report)
+    return RoomFit(final, {fold: calibrated(model, trust) for fold, model in best.folds.items()}, used, report)
 
 
 def inside(site: Site, station: Station, positions: FloatArray) -> NDArray[np.bool_]:
@@ -135,7 +143,7 @@ def _distances(site: Site, peaks: Peaks, truth: FloatArray) -> FloatArray:
 def _better(site: Site, errors: FloatArray, others: FloatArray) -> bool:
     """Whether the errors are the smaller by their geometric mean, all that are plainly wrong counting alike."""
     if len(errors) != len(others) or not len(errors):
-        return False
+        return len(errors) > len(others)
     first, second = (np.log(np.clip(some, 1e-6, 2 * site.ok_error)).mean() for some in (errors, others))
     return bool(first < second - _MAP_BENEFIT)
 

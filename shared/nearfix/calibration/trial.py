@@ -1,9 +1,10 @@
 """Trying a calibration on points that it never saw, and refusing it if it does not work."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from nearfix.calibration.held_out import helps
 from nearfix.calibration.results import RoomReport, Trial
 from nearfix.calibration.walk import Walk
 from nearfix.errors import InputError
@@ -17,6 +18,10 @@ _MAX_MISLEADING = 0.1  # share of the fixes that may be ok yet wrong; one always
 _MIN_EPOCHS_A_STATION = 4  # to judge whether fusion uses a station, which it must in half of them
 _MIN_EPOCHS = 3  # to judge whether the fixes are found at all, which a third must be
 _SIGMAS = 3.0
+_LOST = 4.0  # times ok_error_m; all larger errors count alike
+_LEAST_ERROR = 1e-6  # metres
+_SURELY = 2.0  # standard errors
+_NU = 4.0  # the degrees of freedom of Student's t
 
 
 def trial(site: Site, fallback: Site, walk: Walk) -> Trial:
@@ -32,6 +37,45 @@ def trial(site: Site, fallback: Site, walk: Walk) -> Trial:
         for fix, position in zip(fixes, walk.positions, strict=True)
     ]
     return Trial(fixes, np.array(errors))
+
+
+def joined(trials: Sequence[Trial]) -> Trial:
+    return Trial(tuple(fix for one in trials for fix in one.fixes), np.concatenate([one.errors for one in trials]))
+
+
+def no_benefit(site: Site, walk: Walk, before: Trial, after: Trial, is_repaired: bool) -> str | None:
+    """Why the held-out epochs give no reason to prefer the calibration to the site as it was given, if they do not.
+
+    It must make the errors smaller or the regions truer, and leave the median error no larger. The exception is a
+    station that `is_repaired`: the others may have hidden its fault, so it is enough that the fixes are not worse.
+    """
+    limits = _LEAST_ERROR, _LOST * site.ok_error
+    old, new = (np.clip(one.errors, *limits) for one in (before, after))
+    gains = np.log(old / new)
+    if is_repaired and not helps(-gains, walk.points, _SURELY):
+        return None
+    old_median, new_median = float(np.median(old)), float(np.median(new))
+    truer = _losses(before, walk, limits[1]) - _losses(after, walk, limits[1])
+    is_worse = new_median > old_median or helps(-gains, walk.points)
+    if not is_worse and (helps(gains, walk.points) or helps(truer, walk.points)):
+        return None
+    was, now = (f"{np.median(one.errors):.3g} m".replace("inf m", "no fix") for one in (before, after))
+    return (
+        f"It does not help: at {len(np.unique(walk.points))} held-out points the median error is {now} with it, and "
+        f"{was} with the site as it is. Keep that site, or record more points."
+    )
+
+
+def _losses(result: Trial, walk: Walk, lost: float) -> FloatArray:
+    """−ln of each fix's density at the truth, as Student's t. None counts as worse than a miss by `lost` metres."""
+    losses = np.zeros(len(result.fixes))
+    for n, (fix, truth) in enumerate(zip(result.fixes, walk.positions, strict=True)):
+        if fix.position is not None and fix.covariance is not None:
+            miss = (fix.position - truth[: len(fix.position)]) / lost
+            covariance = fix.covariance / lost**2
+            tail = (_NU + len(miss)) / 2 * np.log1p(miss @ np.linalg.solve(covariance, miss) / _NU)
+            losses[n] = min(np.linalg.slogdet(covariance)[1] / 2 + tail, 0.0)
+    return losses
 
 
 def room_failure(site: Site, report: RoomReport, heights: FloatArray) -> str | None:

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import measures_position
-from nearfix.recordings.recording import block_shape
+from nearfix.recordings.recording import block_shape, corner
 from nearfix.site.conventions import model_gains, recorded_delays, recorded_gains, to_model
 from nearfix.site.echo_map import MAX_POINTS
+from nearfix.site.looks import strongest_look
 from nearfix.site.model import Calibration, Site, Station
 from nearfix.types import ComplexArray, FloatArray, IntArray
 
@@ -31,8 +32,9 @@ _MOSTLY = 0.75  # the share of a station's samples that an epoch must have
 class Walk:
     """The epochs that a calibration uses."""
 
+    site: Site
     samples: ComplexArray
-    """As recorded, shape (epochs, stations, antennas[, subcarriers]), padded with NaN."""
+    """As recorded, shape (epochs, stations, antennas[, subcarriers][, looks]), padded with NaN."""
     positions: FloatArray
     """Shape (epochs, 3)."""
     points: IntArray
@@ -41,17 +43,15 @@ class Walk:
     """Each epoch's index in the recording."""
 
     def only(self, chosen: IntArray) -> "Walk":
-        return Walk(self.samples[chosen], self.positions[chosen], self.points[chosen], self.epochs[chosen])
+        return Walk(self.site, self.samples[chosen], self.positions[chosen], self.points[chosen], self.epochs[chosen])
 
     def recorded(self, station: Station, column: int) -> ComplexArray:
         """A column without its padding, shape (epochs, *station.snapshot_shape)."""
-        rows, *band = station.snapshot_shape
-        samples = self.samples[:, column, :rows].reshape(len(self.samples), rows, -1)
-        return samples[..., : band[0]] if band else samples[..., 0]
+        return self.samples[(slice(None), column, *corner(self.site, station))]
 
     def observations(self, station: Station, column: int) -> "Observations":
-        """The usable epochs of a column, as this station's settings read it."""
-        samples = to_model(station, self.recorded(station, column))
+        """The usable epochs of a column, as this station's settings read it, with one look of each."""
+        samples = to_model(station.one_look, strongest_look(station, self.recorded(station, column)))
         samples = samples.reshape(*samples.shape[:2], -1)
         samples = np.where(np.isfinite(samples), samples, 0)
         if station.combiner is None:
@@ -110,9 +110,8 @@ def as_walk(site: Site, samples: ArrayLike, positions: ArrayLike | None) -> Walk
                 "The positions have no heights, but user_height_m is a range. Give (x, y, z) for each epoch."
             )
         truth = np.column_stack([truth, np.full(len(truth), site.user_height)])
-    return Walk(
-        recording[epochs].astype(np.complex128, copy=False), truth[epochs], number_points(truth[epochs]), epochs
-    )
+    chosen = recording[epochs].astype(np.complex128, copy=False)
+    return Walk(site, chosen, truth[epochs], number_points(truth[epochs]), epochs)
 
 
 def choose_epochs(site: Site, positions: FloatArray) -> IntArray:

@@ -9,6 +9,7 @@ from nearfix.estimation.paths.estimator import ChannelEstimator
 from nearfix.estimation.paths.misfit import LEAST_MISFIT, add_bias
 from nearfix.estimation.results import ChannelEstimate
 from nearfix.fusion.allowances import EchoModel
+from nearfix.fusion.direction_bias import without_bias
 from nearfix.fusion.kernels.records import STRONG
 from nearfix.fusion.packing import site_extent
 from nearfix.fusion.small_stations import SmallStation
@@ -31,6 +32,7 @@ class Reporter:
     def __init__(self, site: Site, station: Station, estimator: ChannelEstimator | None) -> None:
         self._radio, self._estimator = station.radio, estimator if site.environment == "reflective" else None
         self._direction_sigma = station.direction_sigma
+        self._station = station
         self._echoes = EchoModel(station.radio, site_extent(site))
         self._small = SmallStation(station, site_extent(site)) if station.radio.is_small else None
 
@@ -54,7 +56,7 @@ class Reporter:
         if self._estimator is not None:
             records, causes = self.offer(records)
             self._echoes.widen(records, causes)
-        return Report(records, noise_variance, warning)
+        return Report(without_bias(self._station, records), noise_variance, warning)
 
     def offer(self, pieces: Measurements) -> tuple[Measurements, FloatArray]:
         """Of an estimate's paths and its clusters, those for fusion, strongest first; and their `EchoModel.causes`."""

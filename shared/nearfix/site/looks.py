@@ -36,6 +36,16 @@ def join_looks(station: Station, looks: ComplexArray) -> ComplexArray:
     return np.ascontiguousarray(packets if station.looks > 1 else packets[..., 0])
 
 
+def strongest_look(station: Station, samples: ComplexArray) -> ComplexArray:
+    """Of each snapshot in (epochs, *snapshot_shape), the strongest look on the carrier nearest to the site's."""
+    if station.look_count == 1:
+        return samples
+    hops = np.repeat(np.abs(look_hops(station)), station.polarizations_used)
+    looks = split_looks(station, samples)[:, hops == hops.min()]
+    amplitudes = np.nansum(np.abs(looks), axis=tuple(range(2, looks.ndim)))
+    return looks[np.arange(len(looks)), amplitudes.argmax(axis=1)]
+
+
 def with_one_look(site: Site) -> Site:
     """The site whose stations record one look in each snapshot. It is the same site if they do so already."""
     if all(station.look_count == 1 for station in site.stations):

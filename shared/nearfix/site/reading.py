@@ -12,6 +12,7 @@ from nearfix.model.arrays import AntennaArray, Array, LinearArray, PlanarArray
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.model.geometry import frame
 from nearfix.site import schemas
+from nearfix.site.direction_map import DirectionMap
 from nearfix.site.model import Calibration, Origin, Site, Station
 from nearfix.site.repairs import normal_key
 from nearfix.site.settings import ELLIPSE_SHARE, VERSION
@@ -204,7 +205,20 @@ def _calibration(station: Table, folder: Path) -> Calibration:
         None if rows is None else np.array(rows),
         None if table["delays_s"] is None else np.array(table["delays_s"]),
         None if table["echo_map"] is None else read_echo_map(_beside(folder, table["echo_map"])),
+        _direction_map(table),
     )
+
+
+def _direction_map(calibration: Table) -> DirectionMap | None:
+    if calibration["direction_bias"] is None:
+        return None
+    rows = np.array(calibration["direction_bias"])
+    sigma = calibration.required("direction_bias_sigma")
+    length = calibration.required("direction_bias_length")
+    try:
+        return DirectionMap(rows[:, :2], rows[:, 2:4], rows[:, 4], sigma, length)
+    except InputError as error:
+        raise InputError(f"in {calibration.where}, {error}") from None
 
 
 def _beside(folder: Path, name: str) -> Path:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from nearfix.model.arrays import MIN_ANTENNAS
+from nearfix.site.direction_map import MAX_DIRECTIONS
 from nearfix.site.limits import MAX_ANTENNAS, MAX_SUBCARRIERS
 from nearfix.site.repairs import panel_size
 from nearfix.site.settings import VERSION, Origin, SiteSettings, StationSettings
@@ -61,6 +62,8 @@ _SUBCARRIERS = Values(
 _SPACING = positive("a positive length in metres", 1e9)
 _POSITIONS = f"a list of 1 to {MAX_ANTENNAS} positions [x, y, z] in metres"
 _GAINS = Values(list[float], "a list of finite numbers, one for each antenna")
+_BiasRow = Annotated[list[float], Field(min_length=5, max_length=5)]
+_BIAS_ROWS = f"up to {MAX_DIRECTIONS} rows of five numbers: two cosines, their biases, and a standard deviation"
 
 STATION = Schema(
     StationSettings,
@@ -114,6 +117,9 @@ CALIBRATION = Schema(
         ),
         Setting("delays_s", Values(list[float], "a list of times in seconds, one for each antenna"), since=2),
         Setting("echo_map", FILE_NAME, since=2),
+        Setting("direction_bias", Values(sized(_BiasRow, 1, MAX_DIRECTIONS), _BIAS_ROWS), since=3),
+        Setting("direction_bias_sigma", number("a standard deviation of a cosine, up to 1", 1e-9, 1), since=3),
+        Setting("direction_bias_length", number("a difference of cosines, from 0.01 to 10", 0.01, 10), since=3),
     ],
 )
 ORIGIN = Schema(Origin)

@@ -12,6 +12,7 @@ from typing import Literal
 
 from nearfix.model.arrays import Array
 from nearfix.site import orders
+from nearfix.site.direction_map import DirectionMap
 from nearfix.site.echo_map import EchoMap
 from nearfix.site.limits import MAX_LOOKS
 from nearfix.site.tables import setting
@@ -56,6 +57,7 @@ class Calibration:
     delays: FloatArray | None = None
     """Each antenna's own delay in seconds, in the order of the recorded samples."""
     echo_map: EchoMap | None = None
+    direction_map: DirectionMap | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -73,13 +73,17 @@ def _carrier(site: Site) -> Entries:
 
 
 def _calibration(calibration: Calibration, files: Mapping[str, str]) -> Entries:
-    entries = {
+    entries: Entries = {
         "gains_re": np.real(calibration.gains),
         "gains_im": np.imag(calibration.gains),
         "covariance_m_rad": calibration.covariance,
         "delays_s": calibration.delays,
         "echo_map": files.get("echo_map"),
     }
+    if (directions := calibration.direction_map) is not None:
+        entries["direction_bias_sigma"] = directions.sigma
+        entries["direction_bias_length"] = directions.length
+        entries["direction_bias"] = np.column_stack([directions.cosines, directions.biases, directions.errors])
     return plain_entries(entries)
 
 

@@ -42,6 +42,18 @@ class Band:
         padded[..., self._bins] = snapshot / len(self.offsets)
         return np.asarray(fft.ifft(padded, norm="forward", overwrite_x=True))
 
+    def summed_power(self, rows: ComplexArray) -> FloatArray:
+        """Σ |z|² over the first axis of `rows`, at every tick.
+
+        That is the transform of the rows' summed autocorrelation, which a much shorter FFT of each row gives exactly.
+        """
+        last = int(self._bins.max())
+        padded = np.zeros((*rows.shape[:-1], fft.next_fast_len(2 * last + 1)), dtype=np.complex128)
+        padded[..., self._bins] = rows / len(self.offsets)
+        spectra = fft.fft(padded, overwrite_x=True)
+        correlation = fft.ifft(np.sum(spectra.real**2 + spectra.imag**2, axis=0))[..., : last + 1]
+        return np.asarray(fft.irfft(correlation, self._size, norm="forward"))
+
     def at(self, snapshot: ComplexArray, delays: FloatArray | float) -> ComplexArray:
         """z at one delay, or at one for each antenna, in seconds."""
         return np.asarray(np.mean(snapshot * self.turns(delays).conj(), axis=-1))
@@ -63,7 +75,7 @@ class Band:
 
     def strongest(self, snapshot: ComplexArray) -> tuple[ComplexArray, float]:
         """z of one snapshot at the delay, common to its antennas, that holds the most power; and that delay."""
-        delay = float(self.peak(np.sum(np.abs(self.profile(snapshot)) ** 2, axis=0)))
+        delay = float(self.peak(self.summed_power(snapshot)))
         return self.at(snapshot, delay), delay
 
     def focus(self, snapshot: ComplexArray, lags: FloatArray) -> ComplexArray:

@@ -23,7 +23,7 @@ UNSURVEYED = {"open": Trust(1.0, 1.0, 0.0), "reflective": Trust(2.0, 4.0, 0.0)}
 """For each environment, the trust without a survey. Echoes are not independent from one antenna to the next."""
 
 _LEAST_UNSURVEYED_MISFIT = 0.1
-"""The share of the power that real antennas in a room are taken to give otherwise than the model, even if less shows."""
+"""The share of the power by which real antennas in a room are taken to depart from the model, even if less shows."""
 _PLACES = 4
 _NEGLIGIBLE = 1e-4  # the weight of a rival that is not worth reporting
 _GATE = 16.0  # squared Mahalanobis distance at which a snapshot contradicts a prior
