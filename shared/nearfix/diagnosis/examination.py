@@ -15,7 +15,7 @@ from nearfix.diagnosis.adjustment import as_remedy, fitted_poses, sized_accounts
 from nearfix.diagnosis.agreement import Reading, sight
 from nearfix.diagnosis.evidence import Account, Evidence, Remedy, applied
 from nearfix.diagnosis.findings import Diagnosis, Finding
-from nearfix.diagnosis.fit import Fit, agrees_better, focuses_better, locates_better, measure
+from nearfix.diagnosis.fit import Fit, agrees_better, explains_as_much, focuses_better, locates_better, measure
 from nearfix.diagnosis.irregular import irregular_remedies, plain_remedies
 from nearfix.diagnosis.mirrors import curves_backwards, users_behind
 from nearfix.diagnosis.radios import Scrambled, calibration_finding, exchanged_columns, glance, radio_remedies
@@ -212,7 +212,7 @@ class _Trials:
         remedies = list(remedies)
         ids = {name for remedy in remedies for name in remedy.stations or (s.id for s in after.evidence.site.stations)}
         columns = [i for i, station in enumerate(after.evidence.site.stations) if station.id in ids]
-        return (
+        return explains_as_much(before.fit, after.fit) and (
             agrees_better(before.fit, after.fit, columns)
             or locates_better(before.fit, after.fit)
             or focuses_better(before.fit, after.fit, columns)

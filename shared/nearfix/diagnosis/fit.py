@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from nearfix.diagnosis.evidence import Evidence, surely_positive
 from nearfix.diagnosis.wavefronts import likeness
 from nearfix.estimation.results import ChannelEstimate
+from nearfix.fusion.packing import site_extent
 from nearfix.fusion.results import Fix
 from nearfix.locator import Locator
-from nearfix.site.conventions import model_gains
+from nearfix.site.conventions import model_gains, to_model
 from nearfix.site.model import Station
 from nearfix.types import ComplexArray, FloatArray
 
@@ -19,6 +20,11 @@ Mask = NDArray[np.bool_]
 _GROSS_ERROR = 0.5
 """Metres from the truth at which a fix is wrong, unless its own ellipse is wider."""
 _TRUTH_ERROR = 0.02
+_HOPELESS = 10.0
+"""Times ok_error_m. Regions of this size are not those of a site that is merely noisy."""
+_SHARPER = 0.8
+_LEAST_KEPT = 0.8
+"""Of the explained power, which no true remedy lowers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +43,10 @@ class Fit:
     """How far from each fix the truth may be, in metres."""
     errors: FloatArray
     """Metres from the truth; NaN without a truth or a fix."""
+    explained: float
+    """The mean share of a snapshot's power in its strongest path, or in its first place."""
+    vagueness: float
+    """The median size of the fixes' regions over that of the site; inf if most are missing, or could never be ok."""
 
     @property
     def fitting(self) -> Mask:
@@ -72,6 +82,7 @@ def measure(evidence: Evidence) -> Fit:
     locator, shape = Locator(site), (count, len(site.stations))
     heard, agreed, share = np.zeros(shape, bool), np.zeros(shape, bool), np.zeros(shape)
     ok, positions, tolerance = np.zeros(count, bool), np.full((count, site.dimensions), np.nan), np.zeros(count)
+    in_places, radii = 0.0, np.full(count, np.inf)
     for epoch in range(count):
         snapshots = [
             own[epoch] if evidence.levelled[i][epoch].any() else None for i, own in enumerate(evidence.samples)
@@ -81,8 +92,10 @@ def measure(evidence: Evidence) -> Fit:
             if estimate is not None:
                 heard[epoch, i] = True
                 share[epoch, i] = _strongest_share(site.stations[i], estimate, evidence.levelled[i][epoch])
+                in_places += _place_share(site.stations[i], estimate, evidence.samples[i][epoch])
         fix = result.fix
         if fix.position is not None:
+            radii[epoch] = _radius(fix)
             used = np.array([verdict.state == "used" for verdict in fix.stations])
             ok[epoch], positions[epoch], tolerance[epoch] = fix.status == "ok", fix.position, _tolerance(fix)
             # Two bearings always cross, and a station whose antennas surround the user always has a best place.
@@ -91,7 +104,12 @@ def measure(evidence: Evidence) -> Fit:
     for i, levelled in enumerate(evidence.levelled):  # a constant that outweighs the signal is no path
         if heard[:, i].sum() > 3 and abs(levelled[heard[:, i]].mean()) ** 2 > 0.5:
             share[:, i] = np.minimum(share[:, i], 1 - abs(levelled[heard[:, i]].mean()) ** 2)
-    return Fit(heard, agreed, share, ok, positions, tolerance, distances(positions, evidence.truth))
+    explained = float(share.sum() + in_places) / max(heard.sum(), 1)
+    radius = float(np.median(radii))
+    vagueness = radius / site_extent(site) if radius < _HOPELESS * site.ok_error else np.inf
+    return Fit(
+        heard, agreed, share, ok, positions, tolerance, distances(positions, evidence.truth), explained, vagueness
+    )
 
 
 def distances(positions: FloatArray, truth: FloatArray | None) -> FloatArray:
@@ -111,7 +129,9 @@ def agrees_better(before: Fit, after: Fit, columns: list[int] | None) -> bool:
 
 
 def locates_better(before: Fit, after: Fit) -> bool:
-    """Whether many more fixes are ok."""
+    """Whether many more fixes are ok, and not merely because all lengths have shrunk."""
+    if not after.vagueness < _SHARPER * before.vagueness and after.rate() < before.rate() + 0.1:
+        return False
     restored = after.good.mean() >= max(0.6, before.good.mean() + 0.4)
     return bool(restored and _gains(before.good, after.good) and after.rate() > before.rate() - 0.05)
 
@@ -124,15 +144,31 @@ def focuses_better(before: Fit, after: Fit, columns: list[int] | None) -> bool:
     return after.power(columns) >= 0.4 and surely_positive(gains, 0.003) and after.rate() > before.rate() - 0.1
 
 
+def explains_as_much(before: Fit, after: Fit) -> bool:
+    """Whether the model still matches the samples. One that matches nothing has wide regions, which hold any truth."""
+    return after.explained >= _LEAST_KEPT * before.explained
+
+
 def _gains(before: Mask, after: Mask) -> bool:
     won, lost = np.count_nonzero(after & ~before), np.count_nonzero(before & ~after)
     return bool(won > 0 and won - lost >= 2 * np.sqrt(won + lost))
 
 
-def _tolerance(fix: Fix) -> float:
+def _radius(fix: Fix) -> float:
     assert fix.covariance is not None
-    radius = 2.45 * float(np.sqrt(np.linalg.eigvalsh(fix.covariance)[-1]))
+    return 2.45 * float(np.sqrt(np.linalg.eigvalsh(fix.covariance)[-1]))
+
+
+def _tolerance(fix: Fix) -> float:
+    radius = _radius(fix)
     return min(3 * radius + _TRUTH_ERROR, max(radius, _GROSS_ERROR))
+
+
+def _place_share(station: Station, estimate: ChannelEstimate, recorded: ComplexArray) -> float:
+    if not estimate.places:
+        return 0.0
+    samples = np.nan_to_num(to_model(station, recorded))
+    return max(1 - estimate.noise_variance / float(np.mean(np.abs(samples[samples != 0]) ** 2)), 0.0)
 
 
 def _strongest_share(station: Station, estimate: ChannelEstimate, levelled: ComplexArray) -> float:

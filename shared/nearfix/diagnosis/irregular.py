@@ -18,7 +18,9 @@ from nearfix.diagnosis.slips import combinations
 from nearfix.diagnosis.truth import as_truth_remedy, relabellings, whole_lags
 from nearfix.diagnosis.wavefronts import Grid, likeness, phases, strongest
 from nearfix.errors import InputError
+from nearfix.estimation.places.field import ChannelField
 from nearfix.model.coordinates import SPEED_OF_LIGHT
+from nearfix.site.conventions import model_gains
 from nearfix.site.model import Site
 from nearfix.types import ComplexArray, FloatArray
 
@@ -107,12 +109,26 @@ def _reread(evidence: Evidence, mended: Evidence, column: int, beams: ComplexArr
 
 def _direct(evidence: Evidence, column: int) -> ComplexArray:
     """The true direct path at each antenna, exp(−j·k·r)/r; zero in an epoch whose truth is unknown."""
-    station, truth = evidence.site.stations[column], evidence.truth
-    assert truth is not None
-    own = evidence.site.height_range is not None and truth.shape[1] == 3
-    points = truth if own else np.c_[truth[:, :2], np.full(len(truth), evidence.site.user_height)]
+    station, points = evidence.site.stations[column], _true_points(evidence)
     ranges = np.maximum(np.linalg.norm(points[:, None] - station.antenna_positions, axis=-1), station.array.wavelength)
     return np.asarray(np.nan_to_num(np.exp(-1j * station.array.wavenumber * ranges) / ranges))
+
+
+def _true_points(evidence: Evidence) -> FloatArray:
+    truth = evidence.truth
+    assert truth is not None
+    own = evidence.site.height_range is not None and truth.shape[1] == 3
+    return truth if own else np.c_[truth[:, :2], np.full(len(truth), evidence.site.user_height)]
+
+
+def _expected(evidence: Evidence, column: int) -> ComplexArray:
+    """What the station expects from the true positions: the direct path, or its echo map's channel if it has one."""
+    station = evidence.site.stations[column]
+    if station.calibration is None or (echoes := station.calibration.echo_map) is None:
+        return _direct(evidence, column)
+    gains = model_gains(station)
+    field = ChannelField(station.antenna_positions, station.array.wavelength, gains, echoes)
+    return np.asarray(field.mean(_true_points(evidence)) * field.levels * phases(gains).conj())
 
 
 def _own_phases(evidence: Evidence, column: int, beams: ComplexArray) -> Scrambled | None:
@@ -121,7 +137,8 @@ def _own_phases(evidence: Evidence, column: int, beams: ComplexArray) -> Scrambl
     gains = phases(beams * direct.conj())
     common = np.linalg.svd(gains, full_matrices=False)[2][0]
     gains *= (gains @ common.conj()).conj()[:, None]
-    before, after = likeness(beams, direct), likeness(beams * phases(gains.sum(axis=0) - gains).conj(), direct)
+    before = likeness(beams, _expected(evidence, column))
+    after = likeness(beams * phases(gains.sum(axis=0) - gains).conj(), direct)
     if after.mean() < 0.8 * _CLEAR or not surely_positive(after - before, 0.1):
         return None
     return Scrambled(evidence.site.stations[column], float(before.mean()), float(after.mean()), delays=False)

@@ -7,14 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.diagnosis import wording
-from nearfix.diagnosis.evidence import Evidence
+from nearfix.diagnosis.evidence import Evidence, with_stations
 from nearfix.diagnosis.examination import examine
 from nearfix.diagnosis.findings import Diagnosis, Finding
 from nearfix.diagnosis.fit import measure
 from nearfix.diagnosis.radios import reordering
 from nearfix.errors import InputError
 from nearfix.recordings.layout import order_by_size
-from nearfix.site.model import Site
+from nearfix.recordings.recording import block_shape, corner, padded
+from nearfix.site.looks import strongest_look, with_one_look
+from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray
 
 EPOCHS = 16
@@ -50,6 +52,9 @@ def diagnose_epochs(
 
     Unless the fit is `suspicious`, only the cheap screens of each station's samples run, and trials of what they find.
     """
+    if (plain := with_one_look(site)) is not site:
+        found = diagnose_epochs(plain, lambda row: _one_look(site, read(row)), count, positions, suspicious=suspicious)
+        return replace(found, mended=found.mended and _with_looks_of(site, found.mended))
     if any(station.radio.is_small for station in site.stations):
         return _of_larger_stations(site, read, count, positions, suspicious)
     size = sum(int(np.prod(station.snapshot_shape)) for station in site.stations)
@@ -86,6 +91,24 @@ def _of_larger_stations(
     if suspicious and not diagnosis.findings:
         diagnosis = replace(diagnosis, observation=_NOT_EXAMINED)
     return diagnosis
+
+
+def _one_look(site: Site, epoch: ComplexArray) -> ComplexArray:
+    """An epoch with only the strongest look of each snapshot. A wrong setting spoils all looks alike."""
+    looks = [strongest_look(s, own[corner(site, s)][None]) for s, own in zip(site.stations, epoch, strict=True)]
+    return np.asarray(padded(with_one_look(site), looks)[0])
+
+
+def _with_looks_of(site: Site, mended: Site) -> Site:
+    """The mended site of one look, with the looks of the site that was given."""
+
+    def restored(station: Station) -> Station:
+        given = site.station(station.id)
+        if given.polarization == "both":
+            station = replace(station, polarizations=2, polarization="both")
+        return replace(station, looks=given.looks, look_carriers=given.look_carriers)
+
+    return with_stations(mended, restored)
 
 
 def _reordered(given: Evidence, order: list[int], block: ComplexArray, before: ComplexArray) -> Diagnosis:
@@ -125,7 +148,7 @@ def _checked(site: Site, samples: ArrayLike, positions: ArrayLike | None) -> tup
     except (TypeError, ValueError) as error:
         raise InputError(f"The samples and positions must be arrays of numbers: {error}.") from error
     shapes = [station.snapshot_shape for station in site.stations]
-    sizes = [max(shape[axis] for shape in shapes if len(shape) > axis) for axis in range(max(map(len, shapes)))]
+    sizes = block_shape(site, 1)[2:]
     if len(shapes) == 1 and recording.shape[1:] == shapes[0]:
         recording = recording[:, None]
     if recording.shape[1:] != (len(shapes), *sizes):
