@@ -15,7 +15,7 @@ from nearfix.site.direction_map import DirectionMap
 from nearfix.site.model import Calibration
 from nearfix_simulator.scenes import Impaired, OpenScene
 from nearfix_simulator.sites import factory_site, paper_site, studio_site
-from tests.calibration.scenarios import changed, record, resized, score, with_random_gains
+from tests.calibration.scenarios import changed, gain_error, record, resized, score, with_random_gains
 
 WAVELENGTH = factory_site().stations[0].array.wavelength
 PANELS = changed(replace(factory_site(), height_range=None), array=PlanarArray(6, 6, WAVELENGTH), subcarriers=None)
@@ -132,3 +132,12 @@ def test_places_with_no_survey_hold_the_truth_behind_imperfect_antennas():
     _, errors, inside = score(site, *record(site, np.random.default_rng(7), 30, scene))
     assert np.median(errors) < 0.05
     assert inside.mean() > 0.9
+
+
+def test_gains_are_learnt_from_looks_on_both_polarizations():
+    rng, scene = np.random.default_rng(8), OpenScene(0)
+    site = changed(replace(PANELS, stations=PANELS.stations[:2]), polarizations=2, polarization="both", looks=2)
+    actual = with_random_gains(site, rng)
+    fitted = calibrate(site, *record(actual, rng, 6, scene, snr_db=30), keep_poses=True).site
+    assert max(map(gain_error, actual.stations, fitted.stations)) < 0.01
+    assert {station.look_count for station in fitted.stations} == {4}

@@ -43,7 +43,7 @@ def strongest_look(station: Station, samples: ComplexArray) -> ComplexArray:
     hops = np.repeat(np.abs(look_hops(station)), station.polarizations_used)
     looks = split_looks(station, samples)[:, hops == hops.min()]
     amplitudes = np.nansum(np.abs(looks), axis=tuple(range(2, looks.ndim)))
-    return looks[np.arange(len(looks)), amplitudes.argmax(axis=1)]
+    return np.asarray(looks[np.arange(len(looks)), amplitudes.argmax(axis=1)])
 
 
 def with_one_look(site: Site) -> Site:
