@@ -25,6 +25,7 @@ def offer_hints(
     import numpy as np
 
     from nearfix.diagnosis import diagnose_epochs
+    from nearfix.recordings.look_carriers import without_far_looks
 
     rows = np.arange(len(recording))
     if recording.carriers is not None:  # a diagnosis has one site, so it takes the epochs on the commonest carrier
@@ -35,7 +36,9 @@ def offer_hints(
     with progress("Looking for the cause of the poor fit", None, shown=suspicious):
         diagnosis = diagnose_epochs(
             site,
-            lambda row: recording.read(rows[row], rows[row] + 1)[0],
+            lambda row: without_far_looks(
+                site, recording.read(rows[row], rows[row] + 1)[0], recording.look_carriers, rows[row]
+            ),
             len(rows),
             None if recording.positions is None else recording.positions[rows],
             suspicious=suspicious,

@@ -113,9 +113,14 @@ class Replay:
         for place, row in enumerate(samples, first):
             epoch = int(recording.epochs[place]) + self.epoch_offset
             time_s = None if recording.times is None else float(recording.times[place])
-            for batch, own in zip(batches, snapshots(self.site, row), strict=True):
+            for batch, own, carriers in zip(
+                batches, snapshots(self.site, row), recording.carriers_at(place), strict=True
+            ):
                 if own is not None:
-                    batch.append(Snapshot(users[place], epoch, own, time_s=time_s, has_gaps=bool(np.isnan(own).any())))
+                    has_gaps = bool(np.isnan(own).any())
+                    batch.append(
+                        Snapshot(users[place], epoch, own, time_s=time_s, has_gaps=has_gaps, carriers=carriers)
+                    )
         return batches
 
 

@@ -134,10 +134,17 @@ class StationClient(_Client):
         return stored
 
     def channel(
-        self, user: str, epoch: int, *, stage: Stage | None = None, subcarrier: int | None = None
+        self,
+        user: str,
+        epoch: int,
+        *,
+        stage: Stage | None = None,
+        subcarrier: int | None = None,
+        look: int | None = None,
     ) -> ChannelMessage | None:
         """The channel at this stage (by default the best so far), or None if there is none yet."""
-        body = self._find(f"{user_path(user)}/channels/{epoch}", params=_given(stage=stage, subcarrier=subcarrier))
+        query = _given(stage=stage, subcarrier=subcarrier, look=look)
+        body = self._find(f"{user_path(user)}/channels/{epoch}", params=query)
         return None if body is None else ChannelMessage.model_validate_json(body)
 
 

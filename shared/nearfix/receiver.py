@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -106,11 +107,19 @@ class Receiver:
         return self._finish(estimator.estimate(snapshot, paths=self._paths, noise_variance=variance), removed)
 
     def estimate_packed(
-        self, batch: Sequence[ArrayLike], *, pilot: complex = 1, noise_variance: float | None = None
+        self,
+        batch: Sequence[ArrayLike],
+        *,
+        pilot: complex = 1,
+        noise_variance: float | None = None,
+        carriers: Sequence[ArrayLike | None] = (),
     ) -> list[tuple[Measurements, Report]]:
-        """For each snapshot's samples, the `records` and the `report` of `estimate`, at less cost."""
+        """For each snapshot, with its `carriers`, the `records` and the `report` of `estimate`, at less cost."""
         if not isinstance(self._estimator, ChannelEstimator):
-            estimates = [self.estimate(samples, pilot=pilot, noise_variance=noise_variance) for samples in batch]
+            estimates = [
+                self.estimate(samples, pilot=pilot, noise_variance=noise_variance, carriers=own)
+                for samples, own in zip_longest(batch, carriers)
+            ]
             return [(self.records(estimate), self.report(estimate)) for estimate in estimates]
         snapshots = self._prepare_all(batch, pilot)
         found = measure(self._estimator, snapshots, self._paths, _over_pilot(noise_variance, pilot))
@@ -199,7 +208,7 @@ class Receiver:
         station = self.station
         if not isinstance(self._estimator, OnCarriers):
             if carriers is not None:
-                raise InputError("There are carriers for looks, but the station has one look. Set `looks` in the site.")
+                look_hops(station, carriers)  # which refuses them
             return self._estimator, self._removed
         hops, removed = look_hops(station, carriers), self._removed[..., None]
         if (delays := model_delays(station)) is not None:  # an antenna's own delay turns its gain on another carrier

@@ -15,6 +15,8 @@ from nearfix.types import ComplexArray
 from nearfix_simulator.scenes import Scene, Walker, random_positions
 from nearfix_simulator.scenes.motion import in_blockage
 
+HOP_CHANNELS = 20
+
 
 @dataclass(frozen=True, kw_only=True)
 class Take:
@@ -30,6 +32,8 @@ class Take:
     seed: int = 0
     true_channels: bool = False
     """Whether to keep the noise-free channels at the antennas too."""
+    hop_span: float = 0.0
+    """Hertz around the site's carrier, over which each look's carrier hops at random; 0 for the site file's."""
 
 
 def record(path: Path, site: Site, scene: Scene, take: Take, advance: Callable[[int], None] = lambda _: None) -> None:
@@ -43,13 +47,18 @@ def record(path: Path, site: Site, scene: Scene, take: Take, advance: Callable[[
     # A long recording need not fit in memory, so its arrays grow on disk.
     with tempfile.TemporaryFile(dir=path.parent) as scratch, tempfile.TemporaryFile(dir=path.parent) as true_scratch:
         walker, positions = Walker(site, scene, motion), []
+        looks = max(station.looks for station in site.stations)
+        channels_hz = site.stations[0].radio.frequency + take.hop_span * np.linspace(-0.5, 0.5, HOP_CHANNELS)
+        carriers = radio.choice(channels_hz, (take.epochs, looks)) if take.hop_span else None
         for epoch in range(take.epochs):
             if take.interval is None:
                 position, blocked = random_positions(site, scene, motion, 1)[0].copy(), take.blocked
             else:
                 position = walker.advance(take.interval)
                 blocked = everyone if in_blockage(epoch * take.interval, take.blockage_every) else take.blocked
-            uplinks = scene.uplinks(site, [position], radio, take.snr_db, blocked)
+            uplinks = scene.uplinks(
+                site, [position], radio, take.snr_db, blocked, None if carriers is None else carriers[epoch]
+            )
             scratch.write(uplinks.samples.astype(precision).tobytes())
             if take.true_channels:
                 true_scratch.write(uplinks.channels.astype(precision).tobytes())
@@ -61,4 +70,12 @@ def record(path: Path, site: Site, scene: Scene, take: Take, advance: Callable[[
             return np.memmap(file, precision, "r", shape=(take.epochs, *one_epoch.shape[1:]))
 
         channels = on_disk(true_scratch, uplinks.channels) if take.true_channels else None
-        write_recording(path, on_disk(scratch, uplinks.samples), positions, times, true_channels=channels)
+        write_recording(
+            path,
+            on_disk(scratch, uplinks.samples),
+            positions,
+            times,
+            true_channels=channels,
+            looks=looks,
+            look_carriers=carriers,
+        )

@@ -221,8 +221,8 @@ def test_a_written_recording_is_plain_npz_with_a_version(tmp_path, npz):
         same(data["positions"], WALK)
         assert data["nearfix_format"] == 1
     same(load(tmp_path / "out.npz"), Y)
-    with pytest.raises(InputError, match=r"version 3.*Upgrade"):
-        load(npz(samples=Y, nearfix_format=3))
+    with pytest.raises(InputError, match=r"version 4.*Upgrade"):
+        load(npz(samples=Y, nearfix_format=4))
 
 
 class Marker:

@@ -256,3 +256,15 @@ def test_the_simulators_polarizations_share_the_power_and_have_their_own_flaws()
     built = Impaired(OpenScene(scatterers=0), imperfection_db=-12).uplinks(site, users[:1], rng).channels[0, 0]
     assert np.linalg.matrix_rank(ideal[0], 1e-9) == 1
     assert np.linalg.matrix_rank(built.reshape(2, 16), 1e-9) == 2
+
+
+@pytest.mark.parametrize(("antennas", "subcarriers"), [(1, band(32, 1e8)), (2, None), (3, band(8, 1e8))])
+def test_the_smallest_arrays_have_looks_too(antennas, subcarriers):
+    radio, rng = Radio(LinearArray(antennas, 0.08), subcarriers), np.random.default_rng(14)
+    source, timings = (np.array([2.0, 6.0, 0.0]), 20e-9), [0, 30e-9, -50e-9, 10e-9]
+    channel = channel_of(radio, [source], normal(rng, 1, 4), 0, timings)
+    estimate = receiver_of(radio, looks=4).estimate(samples_of(radio, channel, rng, 1e-3))
+    error = errors_of(radio, estimate.paths[0], source)
+    assert np.all(error**2 < 12 * np.diag(estimate.paths[0].wavefront_covariance))
+    assert np.all(np.abs(error[radio.observes.index(radio.measures[0])]) < 0.02 * radio.resolution[radio.measures[0]])
+    assert np.linalg.norm(estimate.channel - channel) < 0.06 * np.linalg.norm(channel)

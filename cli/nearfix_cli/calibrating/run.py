@@ -11,6 +11,7 @@ from nearfix.calibration.procedure import calibrate
 from nearfix.calibration.walk import choose_epochs
 from nearfix.errors import InputError, import_extra
 from nearfix.recordings import Recording
+from nearfix.recordings.look_carriers import without_far_looks
 from nearfix.site.editing import edit_site
 from nearfix.site.model import Site
 from nearfix.support.output import check_outputs, replacing
@@ -47,7 +48,8 @@ def run(site_file: Path, site: Site, recording: Recording, options: Options) -> 
         )
     site = recording.site_at(0)  # the recording keeps the epochs of one carrier
     rows = choose_epochs(site, recording.positions)
-    samples, positions = np.concatenate([recording.read(row, row + 1) for row in rows]), recording.positions[rows]
+    carriers, positions = recording.look_carriers, recording.positions[rows]
+    samples = np.array([without_far_looks(site, recording.read(row, row + 1)[0], carriers, row) for row in rows])
     with progress("Calibrating", 100) as advance:
         shown = 0
 

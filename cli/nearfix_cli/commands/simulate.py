@@ -44,6 +44,9 @@ def simulate(
     true_channels: Annotated[
         bool, typer.Option("--true-channels", help="With --out: keep the noise-free channels, for nearfix compare.")
     ] = False,
+    hop_mhz: Annotated[
+        float, typer.Option(min=0, metavar="MHZ", help="With --out: the span over which each look's carrier hops.")
+    ] = 0.0,
     serve: Annotated[bool, typer.Option("--serve", help="Post to the site's stations until stopped.")] = False,
     users: Annotated[
         int | None, typer.Option(min=0, max=8, metavar="N", help=f"With --serve: users at the start ({USERS}).")
@@ -64,6 +67,8 @@ def simulate(
         raise InputError("--epochs and --scatter shape a recording, so they go with --out, not with --serve.")
     if serve and true_channels:
         raise InputError("--true-channels adds to a recording, so it goes with --out, not with --serve.")
+    if serve and hop_mhz:
+        raise InputError("--hop-mhz goes with --out. With --serve, give each look's carrier in the site file.")
     if not serve and (users is not None or host or port or allow_unauthenticated):
         raise InputError("--users, --host, --port and --allow-unauthenticated go with --serve, not with --out.")
     if not -100 <= snr_db <= 100:
@@ -78,10 +83,17 @@ def simulate(
         raise InputError(f"--out is {out}, but recordings are written as .npz. Give it that ending.")
 
     from nearfix.site.file import load_site
+    from nearfix.site.limits import MAX_HOP
     from nearfix_simulator.scenes import Impaired
     from nearfix_simulator.sites import named_scene
 
     site = load_site(site_file)
+    if hop_mhz and all(station.looks == 1 for station in site.stations):
+        raise InputError(
+            "--hop-mhz gives each look a carrier, but the site has one look. Set `looks` in the site file."
+        )
+    if not hop_mhz * 1e6 <= (widest := 1.99 * MAX_HOP * site.stations[0].radio.frequency):
+        raise InputError(f"--hop-mhz is {hop_mhz:g}, but at this site's carrier it can be at most {widest / 1e6:.0f}.")
     blocked = [site.station(station_id).id for station_id in block or ()]
     ideal = named_scene(scene.value, site, seed, still=serve)
     surroundings = Impaired(ideal, imperfection_db=imperfection, diffuse_db=diffuse, hardware_seed=hardware_seed)
@@ -120,6 +132,7 @@ def simulate(
             blockage_every=blockage_every,
             seed=seed,
             true_channels=true_channels,
+            hop_span=hop_mhz * 1e6,
         )
         with unwinding_on_termination(), progress("Simulating", count) as advance:
             record(out, site, surroundings, take, advance)

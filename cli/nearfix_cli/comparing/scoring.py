@@ -3,8 +3,8 @@
     channel error     = ‖ĥ − h‖² / ‖h‖²
     beamforming loss  = Σ_k ‖h_k‖² / Σ_k |ĥ_kᴴ·h_k|² / ‖ĥ_k‖²
 
-h is a station's true channel, ĥ its estimate after fusion's feedback, and k runs over the subcarriers. The loss is the
-power that matched filtering with ĥ gives up, against doing so with h.
+h is a station's true channel, ĥ its estimate after fusion's feedback, and k runs over the subcarriers and the looks.
+The loss is the power that matched filtering with ĥ gives up, against doing so with h.
 """
 
 import itertools
@@ -64,13 +64,14 @@ def run(
     truths: Iterable[Epoch | None] = true_channels or itertools.repeat(None)
     stations, scores, seconds, ratios = at_antennas(locator.site).stations, [], [], []
     for row, (samples, truth) in enumerate(zip(recording, truths, strict=False)):
+        carriers = recording.carriers_at(row)
         try:
             if row == 0:
-                locator.locate(samples)  # loads the kernels, which is not to be timed
+                locator.locate(samples, carriers=carriers)  # loads the kernels, which is not to be timed
             start = time.process_time()
-            fix = locator.locate(samples)
+            fix = locator.locate(samples, carriers=carriers)
             seconds.append(time.process_time() - start)
-            refined = () if truth is None else locator.run(samples).refined
+            refined = () if truth is None else locator.run(samples, carriers=carriers).refined
         except InputError as error:
             raise InputError(f"With {name}, in epoch {recording.epochs[row]}: {error}") from None
         position = None if recording.positions is None else recording.positions[row : row + 1]

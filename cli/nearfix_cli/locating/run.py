@@ -111,7 +111,10 @@ def run(site: Site, recording: Recording, outputs: Outputs, method: Method) -> T
         append_channels = None
         if outputs.channels:
             file, shape = stack.enter_context(replacing(outputs.channels)), channels_shape(site, len(recording))
-            append_channels = stack.enter_context(writing_channels(file, shape, recording.epochs, recording.users))
+            looks = max(station.looks for station in site.stations)
+            append_channels = stack.enter_context(
+                writing_channels(file, shape, recording.epochs, recording.users, looks)
+            )
         with progress("Loading the estimator (the first run compiles it)", None), compiling_fusion_aside(site):
             solver = Solver(job)
             carriers = None if recording.carriers is None else recording.carriers[:1]

@@ -19,6 +19,7 @@ from nearfix.errors import InputError, NearfixError
 from nearfix.locator import Locator
 from nearfix.recordings import Recording
 from nearfix.recordings.carriers import retuned
+from nearfix.recordings.look_carriers import epoch_carriers
 from nearfix.recordings.recording import UNNAMED_USER, block_shape, corner, snapshots
 from nearfix.site.model import Site
 from nearfix.support.importing import import_factory
@@ -62,6 +63,7 @@ class Block:
     truth: FloatArray | None
     users: TextArray | None = None
     carriers: FloatArray | None = None
+    look_carriers: FloatArray | None = None
 
 
 @dataclass(frozen=True)
@@ -97,9 +99,10 @@ class Solver:
         for row, epoch in enumerate(epochs):
             heard = snapshots(job.site, samples[row])
             locator = self._locator(None if block.carriers is None else tuple(block.carriers[row].tolist()))
+            carriers = epoch_carriers(job.site, block.look_carriers, row)
             try:
-                loop = locator.run(heard) if job.channels else None
-                fixes.append(loop.fix if loop else locator.locate(heard))
+                loop = locator.run(heard, carriers=carriers) if job.channels else None
+                fixes.append(loop.fix if loop else locator.locate(heard, carriers=carriers))
             except InputError as error:
                 raise InputError(f"In epoch {epoch}: {error}") from None
             if loop and channels is not None:
@@ -144,7 +147,7 @@ def solving(
 
 
 def _blocks(recording: Recording, times: FloatArray | None, size: int) -> Iterator[tuple[Block, ComplexArray]]:
-    start, beside = 0, (times, recording.positions, recording.users, recording.carriers)
+    start, beside = 0, (times, recording.positions, recording.users, recording.carriers, recording.look_carriers)
     for samples in recording.blocks():
         for offset in range(0, len(samples), size):
             part = samples[offset : offset + size]

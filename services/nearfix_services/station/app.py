@@ -10,11 +10,13 @@ from typing import Annotated
 from fastapi import FastAPI, Query, Request, Response
 from pydantic import TypeAdapter
 
+from nearfix.errors import InputError
 from nearfix.messages import binary, reports, snapshots
 from nearfix.messages.fields import ComplexVector, Receipt
 from nearfix.messages.replies import ChannelMessage, PowerMap, SiteDescription, Stage, StationReadiness
 from nearfix.messages.snapshots import Snapshot, SnapshotBatch, SnapshotMessage
 from nearfix.messages.version1 import PriorBatch
+from nearfix.site.looks import look_hops
 from nearfix.site.model import Site, Station
 from nearfix_services.common.agreement import DESCRIPTION_ROUTE, fingerprint
 from nearfix_services.common.app import create_app
@@ -106,10 +108,14 @@ def _require_fit(batch: list[Snapshot], station: Station) -> None:
     for snapshot in batch:
         if snapshot.algorithm == "published":
             station.radio.as_published("The published algorithm")
+            if station.look_count > 1:
+                raise ApiError(422, f"The published algorithm takes one look, but station {station.id} has several.")
         if (found := snapshot.samples.shape) != shape:
             takes = f"{shape[0]} {'antennas' if station.combiner is None else 'outputs of its combiner'}"
-            takes += f" by {shape[1]} subcarriers" if len(shape) > 1 else ""
-            remedy = " Nest them as [antenna][subcarrier]." if math.prod(found) == math.prod(shape) > shape[0] else ""
+            further = ["subcarrier"] * (station.subcarriers is not None) + ["look"] * (station.looks > 1)
+            takes += "".join(f" by {size} {axis}s" for size, axis in zip(shape[1:], further, strict=True))
+            nesting = "".join(f"[{axis}]" for axis in ("antenna", *further))
+            remedy = f" Nest them as {nesting}." if math.prod(found) == math.prod(shape) > shape[0] else ""
             raise ApiError(
                 422,
                 f'The snapshot of "{snapshot.user}" at epoch {snapshot.epoch} has {" by ".join(map(str, found))} '
@@ -117,6 +123,12 @@ def _require_fit(batch: list[Snapshot], station: Station) -> None:
                 user=snapshot.user,
                 epoch=snapshot.epoch,
             )
+        if snapshot.carriers is not None:
+            try:
+                look_hops(station, snapshot.carriers)
+            except InputError as error:
+                message = f'In the snapshot of "{snapshot.user}" at epoch {snapshot.epoch}: {error}'
+                raise ApiError(422, message, user=snapshot.user, epoch=snapshot.epoch) from None
 
 
 def _add_outputs(app: FastAPI, service: StationService) -> None:
@@ -129,10 +141,11 @@ def _add_outputs(app: FastAPI, service: StationService) -> None:
         epoch: EpochInPath,
         stage: Stage | None = None,
         subcarrier: Annotated[int | None, Query(ge=0, description="Only this one, from 0 as in the samples.")] = None,
+        look: Annotated[int | None, Query(ge=0, description="Only this packet or symbol, from 0.")] = None,
     ) -> Response:
         """The channel at a stage, or else the best so far. 404 until there is one."""
         async with reading:
-            return json_reply(await asyncio.to_thread(views.channel, service, user, epoch, stage, subcarrier))
+            return json_reply(await asyncio.to_thread(views.channel, service, user, epoch, stage, subcarrier, look))
 
     @app.get("/v1/users/{user:path}/power-maps/{epoch}", response_model=PowerMap, tags=["channels"])
     async def get_power_map(

@@ -110,7 +110,10 @@ class Estimation:
         first, start = group[0], time.perf_counter()
         try:
             found = self._receivers(first.algorithm or self._algorithm).estimate_packed(
-                [snapshot.samples for snapshot in group], pilot=first.pilot, noise_variance=first.noise_variance
+                [snapshot.samples for snapshot in group],
+                pilot=first.pilot,
+                noise_variance=first.noise_variance,
+                carriers=[snapshot.carriers for snapshot in group],
             )
         except Exception as error:  # only the snapshot at fault fails
             return [error] if len(group) == 1 else [self._estimate([snapshot])[0] for snapshot in group]

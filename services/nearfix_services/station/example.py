@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nearfix.site.conventions import model_gains, to_samples
+from nearfix.site.conventions import look_axis, model_gains, to_samples
 from nearfix.site.model import Site, Station
 from nearfix_services.common.parameters import EXAMPLE_EPOCH, EXAMPLE_USER
 
@@ -18,6 +18,7 @@ def example_snapshot(site: Site, station: Station) -> tuple[str, dict[str, Any]]
     point, radio = (x, y, site.user_height), station.radio
     response = radio.response(station.pose.direct_path(point), station.pose.ahead(point) < 0)
     heard = radio.combine((model_gains(station) * response.T).T)
+    heard = np.multiply.outer(heard, np.ones(look_axis(station)))
     noise = np.random.default_rng(0).normal(size=(*heard.shape, 2)) @ np.array([1, 1j])
     samples = to_samples(station, 10 * heard / (np.abs(heard).max() or 1) + 0.1 * noise).round(2)
     parts = {"re": samples.real.tolist(), "im": samples.imag.tolist()}

@@ -63,7 +63,8 @@ def refined(store: StationStore, receiver: Receiver, entry: Entry) -> bytes | No
     context = {"user": snapshot.user, "epoch": snapshot.epoch}
     try:
         prior = to_prior(np.frombuffer(entry.prior, MEASUREMENT))
-        better = receiver.refine(snapshot.samples, as_estimate(*unpack(entry.initial)), prior, pilot=snapshot.pilot)
+        initial = as_estimate(*unpack(entry.initial))
+        better = receiver.refine(snapshot.samples, initial, prior, pilot=snapshot.pilot, carriers=snapshot.carriers)
         if better is not None:
             if not np.isfinite(better.channel).all():
                 raise ArithmeticError("The refined channel is not finite.")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from nearfix.errors import InputError
-from nearfix.messages.binary import VERSION, decode_record, encode_record
+from nearfix.messages.binary import decode_record, stored_record
 from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import UNREADABLE, StationPrior, read_report
 from nearfix.messages.snapshots import Snapshot
@@ -97,7 +97,7 @@ _READ = sa.select(snapshots.c.id, *_KEY, snapshots.c.received_at, *_RECORD).wher
     snapshots.c.id.in_(sa.bindparam("rows"))
 )
 _LAST_ID = sa.select(sa.func.max(snapshots.c.id))
-_INSERT_SNAPSHOT = snapshots.insert().values(version=sa.literal_column(str(VERSION)))
+_INSERT_SNAPSHOT = snapshots.insert()
 _INSERT_CHANNEL = channels.insert().values(prior_revision=sa.literal_column("0"), report=sa.literal_column("''"))
 _IS_ENTRY = channels.c.id == sa.bindparam("entry")
 _SAVE_PRIOR = channels.update().where(_IS_ENTRY).values(refined=sa.null())
@@ -213,14 +213,14 @@ def _insert(session: Session, new: list[Snapshot]) -> list[Pending]:
     if not new:
         return []
     now = time.time()
-    records = [encode_record(snapshot) for snapshot in new]
+    records = [stored_record(snapshot) for snapshot in new]
     rows = [
-        {"user": snapshot.user, "epoch": snapshot.epoch, "received_at": now, "record": record}
-        for snapshot, record in zip(new, records, strict=True)
+        {"user": snapshot.user, "epoch": snapshot.epoch, "received_at": now, "record": record, "version": version}
+        for snapshot, (record, version) in zip(new, records, strict=True)
     ]
     session.run_each(_INSERT_SNAPSHOT, rows)
     first = session.value(_LAST_ID) - len(new) + 1  # one transaction's ids are consecutive
-    return [Pending(first + n, s.user, s.epoch, now, records[n], s) for n, s in enumerate(new)]
+    return [Pending(first + n, s.user, s.epoch, now, records[n][0], s) for n, s in enumerate(new)]
 
 
 def _decoded(record: bytes, version: int) -> Snapshot | None:

@@ -9,6 +9,7 @@ from pydantic_core import to_json
 from nearfix.messages.replies import DelayProfile, PowerMap, Stage
 from nearfix.model.coordinates import DELAY
 from nearfix.receiver import Receiver
+from nearfix.site.looks import part_of
 from nearfix.site.model import Site
 from nearfix.types import FloatArray
 from nearfix_services.common.errors import ApiError
@@ -24,7 +25,9 @@ _MAX_MAP_TERMS = 2**25
 _MOST_DELAYS = 2048
 
 
-def channel(service: StationService, user: str, epoch: int, stage: Stage | None, subcarrier: int | None) -> bytes:
+def channel(
+    service: StationService, user: str, epoch: int, stage: Stage | None, subcarrier: int | None, look: int | None
+) -> bytes:
     """A ChannelMessage, as JSON."""
     entry, what = _entry(service, user, epoch), f'The snapshot of "{user}" at epoch {epoch}'
     if entry.algorithm is None:
@@ -36,12 +39,9 @@ def channel(service: StationService, user: str, epoch: int, stage: Stage | None,
     if stage == "refined" and better is None:
         raise ApiError(404, f'No prior has refined the channel of "{user}" at epoch {epoch}.')
     measurements, noise_variance = unpack(better or entry.initial)
-    values = receiver.channel(as_estimate(measurements, noise_variance))
-    if subcarrier is not None:
-        columns = values.reshape(len(values), -1)
-        if subcarrier >= columns.shape[1]:
-            raise ApiError(422, f"There is no subcarrier {subcarrier}. They count from 0 to {columns.shape[1] - 1}.")
-        values = columns[:, subcarrier]
+    snapshot, estimate = entry.snapshot, as_estimate(measurements, noise_variance)
+    values = receiver.channel(estimate, snapshot.samples, pilot=snapshot.pilot, carriers=snapshot.carriers)
+    values = part_of(receiver.station, values, subcarrier, look)
     reply = {"user": user, "epoch": epoch, "stage": "refined" if better else "initial", "algorithm": entry.algorithm}
     parts = {"re": values.real.tolist(), "im": values.imag.tolist()}
     return to_json({**reply, "noise_variance": noise_variance, **spell(measurements.tobytes()), "channel": parts})
@@ -61,7 +61,7 @@ def power_map(service: StationService, user: str, epoch: int, columns: int, rows
         low, high = _floor(site, receiver)
         xs, ys = _centres(low[0], high[0], columns), _centres(low[1], high[1], rows)
         axes = {"kind": "floor", "x_m": xs.tolist(), "y_m": ys.tolist(), "height_m": site.user_height}
-        power = receiver.place_map(samples, xs, ys)
+        power = receiver.place_map(samples, xs, ys, carriers=entry.snapshot.carriers)
     elif array.dimensions > 1:
         elevations = _centres(-90, 90, rows)
         axes = {"kind": "directions", "angles_deg": angles.tolist(), "elevations_deg": elevations.tolist()}

@@ -1,6 +1,7 @@
 """The binary form of a batch of snapshots. docs/api.md gives the layout, which is little-endian and unpadded.
 
-A record of version 2 is one of version 1 with a prefix: the time, the count of subcarriers and a flag.
+A record of version 2 is one of version 1 with a prefix: the time, the count of subcarriers and a flag. One of
+version 3 is one of version 2 with a further prefix: the length of a third axis of looks, and the looks' carriers.
 """
 
 import math
@@ -17,11 +18,14 @@ from nearfix.types import Algorithm
 
 MEDIA_TYPE = "application/vnd.nearfix.snapshots"
 MAGIC = b"NFXS"
-VERSION = 2
+VERSION = 3
 ALGORITHMS: tuple[Algorithm | None, ...] = (None, "default", "published")
 """By their numbers in every binary form."""
 
 _HEADER = struct.Struct("<4sHH")  # magic, version, snapshots
+_LOOKS = struct.Struct("<HH")  # looks on a third axis or 0, carriers that follow
+_NO_LOOKS = _LOOKS.pack(0, 0)
+_CARRIER = np.dtype("<f8")
 _PREFIX = struct.Struct("<dI?")  # time or NaN, subcarriers or 0, whether NaN marks gaps
 _NO_PREFIX = _PREFIX.pack(math.nan, 0, False)
 _RECORD = struct.Struct("<qdddIHBB")  # epoch, pilot re and im, noise variance, antennas, name bytes, type, algorithm
@@ -33,37 +37,52 @@ def encode_record(snapshot: Snapshot) -> bytes:
     samples = np.asarray(snapshot.samples)
     sample_type = int(samples.dtype != _SAMPLE_TYPES[0])
     name, pilot, time = snapshot.user.encode(), complex(snapshot.pilot), snapshot.time_s
-    subcarriers = samples.shape[1] if samples.ndim == 2 else 0
+    subcarriers = samples.shape[1] if samples.ndim > 1 else 0
+    carriers = np.asarray([] if snapshot.carriers is None else snapshot.carriers, _CARRIER)
+    looks = _LOOKS.pack(samples.shape[2] if samples.ndim > 2 else 0, len(carriers)) + carriers.tobytes()
     prefix = _PREFIX.pack(math.nan if time is None else time, subcarriers, snapshot.has_gaps)
     numbers = snapshot.epoch, pilot.real, pilot.imag, snapshot.noise_variance or 0.0
     fixed = _RECORD.pack(*numbers, len(samples), len(name), sample_type, ALGORITHMS.index(snapshot.algorithm))
-    return b"".join((prefix, fixed, name, np.asarray(samples, _SAMPLE_TYPES[sample_type]).tobytes()))
+    return b"".join((looks, prefix, fixed, name, np.asarray(samples, _SAMPLE_TYPES[sample_type]).tobytes()))
 
 
 def decode_record(data: bytes, offset: int = 0, version: int = VERSION) -> tuple[Snapshot, int]:
     """The snapshot that starts at `offset`, and where it ends. Its samples are a view of `data`."""
-    time, subcarriers, has_gaps = _PREFIX.unpack_from(data, offset) if version > 1 else (math.nan, 0, False)
-    fixed = offset + _PREFIX.size * (version > 1)
+    looks, carriers, fixed = 0, None, offset
+    if version > 2:
+        looks, stated = _LOOKS.unpack_from(data, offset)
+        carriers = struct.unpack_from(f"<{stated}d", data, offset + _LOOKS.size) or None
+        fixed += _LOOKS.size + stated * _CARRIER.itemsize
+    time, subcarriers, has_gaps = _PREFIX.unpack_from(data, fixed) if version > 1 else (math.nan, 0, False)
+    fixed += _PREFIX.size * (version > 1)
     epoch, re, im, noise_variance, antennas, name_bytes, sample_type, algorithm = _RECORD.unpack_from(data, fixed)
     if sample_type >= len(_SAMPLE_TYPES) or algorithm >= len(ALGORITHMS):
         raise InputError(f"The record at byte {offset} has an unknown sample type or algorithm.")
     name_start, dtype = fixed + _RECORD.size, _SAMPLE_TYPES[sample_type]
-    start, count = name_start + name_bytes, antennas * (subcarriers or 1)
+    shape = antennas, *(size for size in (subcarriers, looks) if size)
+    start, count = name_start + name_bytes, math.prod(shape)
     end = start + count * dtype.itemsize
     if end > len(data):
         raise InputError(f"The record at byte {offset} runs to byte {end}, but the batch has only {len(data)}.")
-    samples = np.frombuffer(data, dtype, count, start)
-    if subcarriers:
-        samples = samples.reshape(antennas, subcarriers)
-    options = noise_variance or None, ALGORITHMS[algorithm], None if math.isnan(time) else time, has_gaps
+    samples = np.frombuffer(data, dtype, count, start).reshape(shape)
+    options = noise_variance or None, ALGORITHMS[algorithm], None if math.isnan(time) else time, has_gaps, carriers
     return Snapshot(data[name_start:start].decode(), epoch, samples, complex(re, im), *options), end
 
 
+def stored_record(snapshot: Snapshot) -> tuple[bytes, int]:
+    """A snapshot's record for a database, and its version: 3 where the snapshot needs it, and else 2."""
+    record = encode_record(snapshot)
+    return (record[_LOOKS.size :], 2) if record.startswith(_NO_LOOKS) else (record, VERSION)
+
+
 def join_records(records: Sequence[bytes]) -> bytes:
-    """A batch made of encoded records. It has version 1 if that holds them, so that every station can read it."""
-    if all(record.startswith(_NO_PREFIX) for record in records):
-        return b"".join((_HEADER.pack(MAGIC, 1, len(records)), *(memoryview(r)[_PREFIX.size :] for r in records)))
-    return b"".join((_HEADER.pack(MAGIC, VERSION, len(records)), *records))
+    """A batch of encoded records. It has the oldest version that holds them, so that older stations can read it."""
+    version, empty = next(
+        (version, empty)
+        for version, empty in ((1, _NO_LOOKS + _NO_PREFIX), (2, _NO_LOOKS), (VERSION, b""))
+        if all(record.startswith(empty) for record in records)
+    )
+    return b"".join((_HEADER.pack(MAGIC, version, len(records)), *(memoryview(r)[len(empty) :] for r in records)))
 
 
 def decode_batch(data: bytes) -> list[Snapshot]:

@@ -41,10 +41,13 @@ class ComplexNumber(Message):
 
 
 class ComplexVector(Message):
-    """One complex number for each antenna; over a band, a list for each antenna with one for each subcarrier."""
+    """One complex number for each antenna; over a band, a list for each antenna with one for each subcarrier.
 
-    re: list[float] | list[list[float]]
-    im: list[float] | list[list[float]]
+    Where there are several looks, each number is a list with one for each look.
+    """
+
+    re: list[float] | list[list[float]] | list[list[list[float]]]
+    im: list[float] | list[list[float]] | list[list[list[float]]]
 
     @model_validator(mode="after")
     def _same_shape(self) -> Self:
@@ -54,6 +57,12 @@ class ComplexVector(Message):
             lengths = sorted({len(row) if isinstance(row, list) else 0 for row in (*self.re, *self.im)})
             if len(lengths) > 1:
                 raise ValueError(f"One antenna has {lengths[0]} subcarriers and another {lengths[-1]}, in re or im")
+            cells = [cell for row in (*self.re, *self.im) if isinstance(row, list) for cell in row[:1]]
+            if any(isinstance(cell, list) for cell in cells):
+                cells = [cell for row in (*self.re, *self.im) if isinstance(row, list) for cell in row]
+                lengths = sorted({len(cell) if isinstance(cell, list) else 0 for cell in cells})
+                if len(lengths) > 1:
+                    raise ValueError(f"One subcarrier has {lengths[0]} looks and another {lengths[-1]}, in re or im")
         return self
 
     @classmethod

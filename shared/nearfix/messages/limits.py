@@ -1,6 +1,7 @@
 """The limits of the API. Past them a request gets a 4xx reply and changes nothing."""
 
 from nearfix.site.limits import MAX_ANTENNAS as MAX_ANTENNAS
+from nearfix.site.limits import MAX_LOOKS as MAX_LOOKS
 from nearfix.site.limits import MAX_SAMPLES as MAX_SAMPLES
 from nearfix.site.limits import MAX_SUBCARRIERS as MAX_SUBCARRIERS
 

@@ -2,7 +2,9 @@
 
 import codecs
 import json
+import operator
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Annotated, Any, Generic, Self, TypeVar, get_args
@@ -15,7 +17,7 @@ from nearfix.errors import InputError
 from nearfix.messages import limits
 from nearfix.messages.fields import NAME_PATTERN, ComplexNumber, ComplexVector, Epoch, Message, UserName, explain, whole
 from nearfix.messages.limits import MAX_BATCH, MAX_EPOCH, MAX_MAGNITUDE, MAX_NAME, MAX_TIME, MIN_EPOCH
-from nearfix.types import Algorithm
+from nearfix.types import Algorithm, FloatArray
 
 _NAME = re.compile(rf"(?!.*[\ud800-\udfff]){NAME_PATTERN}")  # half a surrogate pair has no UTF-8
 _ALGORITHMS = (None, *get_args(Algorithm))
@@ -33,7 +35,7 @@ class Snapshot:
     epoch: int
     """Chosen by the sender; the same at every station."""
     samples: NDArray[np.complex128] | NDArray[np.complex64]
-    """Shape (antennas or a combiner's outputs[, subcarriers]). Single precision is sent and stored as such."""
+    """Shape (antennas or a combiner's outputs[, subcarriers][, looks]). Single precision is sent and stored as such."""
     pilot: complex = 1
     noise_variance: float | None = None
     algorithm: Algorithm | None = None
@@ -42,6 +44,8 @@ class Snapshot:
     """When it was heard, in seconds on any one clock. Tracks need it, unless the site states an epoch period."""
     has_gaps: bool = False
     """Lets NaN stand for a sample that the radio lost. Otherwise NaN is refused, as the mistake that it mostly is."""
+    carriers: Sequence[float] | FloatArray | None = None
+    """In hertz, one for each look, where they hop. None, or NaN for one look, leaves them to the site file."""
 
     def __post_init__(self) -> None:
         if isinstance(self.epoch, float):
@@ -56,6 +60,8 @@ class Snapshot:
         """Whether the two carry the same measurement, however they were encoded."""
         options = self.pilot, self.noise_variance, self.algorithm, self.time_s
         same_options = options == (other.pilot, other.noise_variance, other.algorithm, other.time_s)
+        carriers = ([] if each.carriers is None else each.carriers for each in (self, other))
+        same_options = same_options and np.array_equal(next(carriers), next(carriers), equal_nan=True)
         return same_options and np.array_equal(self.samples, other.samples, equal_nan=True)
 
     def _fault(self) -> str | None:
@@ -71,17 +77,22 @@ class Snapshot:
             return f'names the algorithm {self.algorithm!r:.30}, not "default" or "published"'
         if self.time_s is not None and not (isinstance(self.time_s, (float, Real)) and abs(self.time_s) <= MAX_TIME):
             return f"has the time {self.time_s!r:.30}; give seconds, at most {MAX_TIME:g} from zero, or leave it out"
+        if self.carriers is not None:
+            carriers = np.asarray(self.carriers)
+            if carriers.dtype.kind not in "fiu" or carriers.ndim != 1 or not 1 <= carriers.size <= limits.MAX_LOOKS:
+                return f"has the carriers {self.carriers!r:.40}; give a list with one in hertz for each look"
         return None
 
 
 def _fault_of_samples(samples: NDArray[Any], has_gaps: bool) -> str | None:
-    if samples.ndim not in (1, 2) or samples.dtype.kind not in "cfiu" or not samples.size:
+    if samples.ndim not in (1, 2, 3) or samples.dtype.kind not in "cfiu" or not samples.size:
         return f"has samples of shape {samples.shape} and type {samples.dtype}, not numbers by antenna and subcarrier"
-    antennas, size = len(samples), samples.size
-    if antennas > limits.MAX_ANTENNAS or size > limits.MAX_SUBCARRIERS * antennas or size > limits.MAX_SAMPLES:
+    most = limits.MAX_ANTENNAS, limits.MAX_SUBCARRIERS, limits.MAX_LOOKS
+    if samples.size > limits.MAX_SAMPLES or any(map(operator.gt, samples.shape, most)):
         return (
             f"has samples of shape {samples.shape}; the limits are {limits.MAX_ANTENNAS} antennas, "
-            f"{limits.MAX_SUBCARRIERS} subcarriers and {limits.MAX_SAMPLES} samples. Keep every second subcarrier"
+            f"{limits.MAX_SUBCARRIERS} subcarriers, {limits.MAX_LOOKS} looks and {limits.MAX_SAMPLES} samples. "
+            "Keep every second subcarrier"
         )
     if has_gaps and not (gaps := np.isnan(samples)).all():
         samples = samples[~gaps]
@@ -105,6 +116,11 @@ class _Band(ComplexVector):
     im: _Rows
 
 
+class _BandWithLooks(ComplexVector):
+    re: Annotated[list[_Rows], Field(max_length=limits.MAX_ANTENNAS, fail_fast=True)]
+    im: Annotated[list[_Rows], Field(max_length=limits.MAX_ANTENNAS, fail_fast=True)]
+
+
 _Samples = TypeVar("_Samples", bound=ComplexVector)
 
 
@@ -126,6 +142,8 @@ class SnapshotMessage(Message, Generic[_Samples]):
     """The station's own setting if left out."""
     time_s: float | None = None
     """When it was heard, in seconds on any one clock. Tracks need it, unless the site states an epoch period."""
+    carriers_hz: Annotated[list[float], Field(min_length=1, max_length=limits.MAX_LOOKS, fail_fast=True)] | None = None
+    """One for each look, where they hop. Those of the site file if left out."""
 
     @model_validator(mode="after")
     def _no_unknown_keys(self) -> Self:
@@ -136,22 +154,25 @@ class SnapshotMessage(Message, Generic[_Samples]):
 
     def to_snapshot(self) -> Snapshot:
         pilot, samples = 1 if self.pilot is None else complex(self.pilot), self.samples.to_array()
-        return Snapshot(self.user, self.epoch, samples, pilot, self.noise_variance, self.algorithm, self.time_s)
+        options = self.noise_variance, self.algorithm, self.time_s
+        return Snapshot(self.user, self.epoch, samples, pilot, *options, carriers=self.carriers_hz)
 
 
 _AS_BATCH = Field(max_length=MAX_BATCH, fail_fast=True)
 SnapshotBatch = Annotated[list[SnapshotMessage[ComplexVector]], _AS_BATCH]
 
-# By (is a list, has subcarriers). Trying each form in turn would cost twice, and name a fault twice.
-_FORMS: dict[tuple[bool, bool], TypeAdapter[Any]] = {
-    (False, False): TypeAdapter(SnapshotMessage[_OneSubcarrier]),
-    (False, True): TypeAdapter(SnapshotMessage[_Band]),
-    (True, False): TypeAdapter(Annotated[list[SnapshotMessage[_OneSubcarrier]], _AS_BATCH]),
-    (True, True): TypeAdapter(Annotated[list[SnapshotMessage[_Band]], _AS_BATCH]),
+# By (is a list, the samples' axes). Trying each form in turn would cost twice, and name a fault twice.
+_FORMS: dict[tuple[bool, int], TypeAdapter[Any]] = {
+    (False, 1): TypeAdapter(SnapshotMessage[_OneSubcarrier]),
+    (False, 2): TypeAdapter(SnapshotMessage[_Band]),
+    (False, 3): TypeAdapter(SnapshotMessage[_BandWithLooks]),
+    (True, 1): TypeAdapter(Annotated[list[SnapshotMessage[_OneSubcarrier]], _AS_BATCH]),
+    (True, 2): TypeAdapter(Annotated[list[SnapshotMessage[_Band]], _AS_BATCH]),
+    (True, 3): TypeAdapter(Annotated[list[SnapshotMessage[_BandWithLooks]], _AS_BATCH]),
 }
-_NESTED = re.compile(rb'"re"\s*:\s*\[\s*\[')
+_NESTED = re.compile(rb'"re"\s*:\s*\[\s*\[(\s*\[)?')
 _MOST_STRINGS = 25 * MAX_BATCH
-"""A snapshot has 13, if it uses every key."""
+"""A snapshot has 14, if it uses every key."""
 
 
 _KEYS = "|".join([*SnapshotMessage.model_fields, "re", "im"])
@@ -187,8 +208,9 @@ def _as_utf8(body: bytes) -> bytes:
 
 def _parse(body: bytes) -> list[SnapshotMessage[ComplexVector]]:
     is_list = body.startswith(b"[")
+    axes = nested[0].count(b"[") if (nested := _NESTED.search(body)) else 1
     try:
-        parsed = _FORMS[is_list, _NESTED.search(body) is not None].validate_json(body, strict=True)
+        parsed = _FORMS[is_list, axes].validate_json(body, strict=True)
     except ValidationError as error:
         problem = explain(error)
     else:

@@ -102,8 +102,12 @@ def _one_array(samples: Variable, variables: list[Variable], stations: Sequence[
         return [contents.read(start, stop)[index]]
 
     parts = [
-        describe(replace(contents, read=partial(read, index), epochs=None), own[index], positions=False)
-        for index in range(len(stations))
+        describe(
+            replace(contents, read=partial(read, index), epochs=None, look_shape=(1, station.looks)),
+            own[index],
+            positions=False,
+        )
+        for index, station in enumerate(stations)
     ]
     merged = side_by_side(parts, stations, "axis", hints.align)
     if merged.count == contents.count and not any(part.epochs is not None for part in parts) and not hints.align:

@@ -1,6 +1,6 @@
 """What a reader is told, and what it hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -9,12 +9,13 @@ import numpy as np
 
 from nearfix.recordings.layout import Layout
 from nearfix.recordings.renaming import Renaming
+from nearfix.site.model import Station
 from nearfix.types import ComplexArray, FloatArray, IntArray, TextArray
 
 Pairing = Literal["numbers", "times", "order"]
 """What decides which snapshots of different stations belong to one epoch."""
 
-PER_EPOCH = ("epochs", "frames", "times", "users", "carriers", "positions")
+PER_EPOCH = ("epochs", "frames", "times", "users", "carriers", "look_carriers", "positions")
 """The fields of `Contents` that have a row for each epoch."""
 
 
@@ -48,6 +49,10 @@ class Contents:
     users: TextArray | None = None
     carriers: FloatArray | None = None
     """In hertz as the file states them, shape (epochs, stations or 1). NaN where it states none."""
+    look_carriers: FloatArray | None = None
+    """The same for each look, shape (epochs, *look_shape)."""
+    look_shape: tuple[int, int] = (1, 1)
+    """How many stations these are, and the most looks that one has."""
     notes: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
@@ -66,6 +71,7 @@ class Contents:
         place, numbers = layout.places.get("epochs"), layout.variable.numbers
         epochs = numbers[place] if place is not None and place < len(numbers) else None
         contents = cls(layout.count, layout.read, epochs, notes=notes, epochs_last=layout.axes[-1] == "epochs")
+        contents.look_shape = look_shape(layout.stations)
         if "users" in layout.places:
             rows, users = np.divmod(np.arange(layout.count), layout.length("users"))
             contents.epochs, contents.users = rows if epochs is None else epochs[rows], users.astype(np.str_)
@@ -79,6 +85,10 @@ class Contents:
         return replace(
             self, count=len(rows), read=lambda start, stop: gather(self.read, rows[start:stop], shapes), **fields
         )
+
+
+def look_shape(stations: Sequence[Station]) -> tuple[int, int]:
+    return len(stations), max(station.looks for station in stations)
 
 
 def gather(

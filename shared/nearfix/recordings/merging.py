@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from nearfix.recordings.alignment import Storage, Timeline, align, first_given
-from nearfix.recordings.contents import Contents, Pairing, gather
+from nearfix.recordings.contents import Contents, Pairing, gather, look_shape
 from nearfix.site.model import Station
 from nearfix.support.text import counted
 from nearfix.types import ComplexArray, FloatArray, IntArray
@@ -45,6 +45,7 @@ def side_by_side(
         return gather(present[index].read, rows[index][start:stop], [shape])[0]
 
     merged = Contents(count, lambda *run: [read_station(i, *run) for i in range(len(parts))], times=aligned.times)
+    merged.look_shape = look_shape(stations)
     if any(part.epochs is not None for part in present.values()):
         merged.epochs = aligned.epochs
     else:
@@ -62,6 +63,10 @@ def side_by_side(
             if merged.carriers is None:
                 merged.carriers = np.full((count, len(stations)), np.nan)
             merged.carriers[:, index] = _by_epoch(part.carriers, rows[index])[:, 0]
+        if part.look_carriers is not None:
+            if merged.look_carriers is None:
+                merged.look_carriers = np.full((count, *merged.look_shape), np.nan)
+            merged.look_carriers[:, index, : stations[index].looks] = _by_epoch(part.look_carriers[:, 0], rows[index])
     places = [_by_epoch(part.positions, rows[i]) for i, part in present.items() if part.positions is not None]
     merged.positions = _one_truth(places, merged.notes)
     merged.notes += absences(stations, [part.count if part else 0 for part in parts], count) + aligned.notes

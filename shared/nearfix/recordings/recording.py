@@ -12,6 +12,7 @@ from nearfix.array_files.damage import blaming
 from nearfix.recordings.carriers import resolve_carriers, retuned
 from nearfix.recordings.contents import Contents
 from nearfix.recordings.layout import cube
+from nearfix.recordings.look_carriers import epoch_carriers, usable_look_carriers
 from nearfix.site.conventions import usable
 from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray, IntArray, TextArray
@@ -36,7 +37,10 @@ class Recording:
         users = contents.users
         self.users: TextArray | None = None if users is None else np.where(users == "", UNNAMED_USER, users)
         """Each epoch's user, if the file names them. Different users may have epochs of one number."""
-        carriers, self._left_out = resolve_carriers(contents.carriers, site, follow_hops, contents.notes)
+        self.look_carriers: FloatArray | None = usable_look_carriers(contents.look_carriers, site, contents.notes)
+        """In hertz, shape (epochs, stations, looks), if the file states a carrier for each look. See `carriers_at`."""
+        stated = contents.carriers if contents.look_carriers is None else None
+        carriers, self._left_out = resolve_carriers(stated, site, follow_hops, contents.notes)
         self.carriers: FloatArray | None = carriers
         """In hertz, shape (epochs, stations), if the file states others than the site's. See `site_at`."""
         self.notes: tuple[str, ...] = tuple(dict.fromkeys(contents.notes))
@@ -66,6 +70,10 @@ class Recording:
     def site_at(self, row: int) -> Site:
         """The site on the carrier of the epoch at this place in the file."""
         return self._site if self.carriers is None else retuned(self._site, tuple(self.carriers[row].tolist()))
+
+    def carriers_at(self, row: int) -> list[FloatArray | None]:
+        """The looks' carriers in the epoch at this place in the file, as `Locator.locate` takes them."""
+        return epoch_carriers(self._site, self.look_carriers, row)
 
     def read_stations(self, start: int = 0, stop: int | None = None) -> list[ComplexArray]:
         """For each station, a run of epochs by place in the file, shape (epochs, *station.snapshot_shape).

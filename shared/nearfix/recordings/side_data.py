@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from nearfix.array_files.variables import Variable
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Contents
+from nearfix.recordings.look_carriers import find_look_carriers, hertz_by_size
 from nearfix.recordings.meanings import HERTZ, PER_METRE, PER_SECOND, bare, has_role, stated_unit, unit_size
 from nearfix.recordings.naming import leaf
 from nearfix.support.text import counted, listing
@@ -37,6 +38,9 @@ def describe(contents: Contents, variables: Sequence[Variable], *, positions: bo
         contents.frames = side.numbers("frame", contents.users)
     if contents.times is None:
         contents.times = side.times()
+    if contents.look_carriers is None and contents.look_shape[1] > 1:
+        shape = (contents.count, *contents.look_shape)
+        contents.look_carriers = find_look_carriers(variables, shape, contents.notes, contents.used)
     if contents.carriers is None and (carriers := side.carriers()) is not None:
         contents.carriers = carriers[:, None]
     if positions and contents.positions is None:
@@ -86,13 +90,12 @@ class SideData:
         return None
 
     def carriers(self) -> FloatArray | None:
-        """In hertz. A number without a unit that is too small for that is taken for megahertz or gigahertz."""
+        """In hertz."""
         for variable, values in self._columns("carrier", constant=True):
             if (values > 0).any() and not ((values <= 0) | np.isinf(values)).any():
-                middle = np.nanmedian(values)
-                by_size = 1.0 if middle > 1e6 else 1e6 if middle > 400 else 1e9
+                unit = self._unit(variable, "carrier", HERTZ) or hertz_by_size(values)
                 self._used.update(variable.sources)
-                return np.resize(values * np.float64(self._unit(variable, "carrier", HERTZ) or by_size), self._count)
+                return np.resize(values * np.float64(unit), self._count)
         return None
 
     def times(self, *, with_gaps: bool = False) -> FloatArray | None:

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from nearfix.support.output import replacing
 from nearfix.types import ComplexArray, IntArray, TextArray
 
-VERSION = 2
-"""Version 2 adds a subcarrier axis. A file without one is written as version 1, which every release reads."""
+VERSION = 3
+"""Version 2 adds an axis of subcarriers, and version 3 one of looks. A file has the oldest version that holds it."""
 VERSION_KEY = "nearfix_format"
 TRUE_CHANNELS_KEY = "true_channels"
 
@@ -28,28 +28,35 @@ def write_recording(
     times: ArrayLike | None = None,
     *,
     true_channels: ArrayLike | None = None,
+    looks: int = 1,
+    look_carriers: ArrayLike | None = None,
 ) -> None:
     """Write samples (epochs, stations, antennas[, subcarriers]), positions (epochs, 2 or 3) and times in s as .npz.
 
     `true_channels` are free of noise and at the antennas, for `nearfix compare` to score the estimates with.
+    Several `looks` are a last axis of both. `look_carriers` has their carriers in hertz, shape (epochs, looks).
     """
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        _add(archive, VERSION_KEY, _version(np.shape(samples)))
+        _add(
+            archive,
+            VERSION_KEY,
+            _version(np.shape(samples), looks if look_carriers is None else np.shape(look_carriers)[-1]),
+        )
         arrays = {"samples": samples, "positions": positions, "times": times, TRUE_CHANNELS_KEY: true_channels}
-        for name, values in arrays.items():
+        for name, values in (arrays | {"look_carriers_hz": look_carriers}).items():
             if values is not None:
                 _add(archive, name, values)
 
 
 @contextmanager
 def writing_channels(
-    file: IO[bytes], shape: tuple[int, ...], epochs: IntArray, users: TextArray | None = None
+    file: IO[bytes], shape: tuple[int, ...], epochs: IntArray, users: TextArray | None = None, looks: int = 1
 ) -> Iterator[Callable[[ComplexArray, ComplexArray], None]]:
     """Give a function that appends blocks of `initial` and `refined` channels to an .npz of this final shape."""
     header = {"descr": npy.dtype_to_descr(np.dtype(np.complex128)), "fortran_order": False, "shape": shape}
     # A zip file takes one member at a time, so the second waits on disk.
     with zipfile.ZipFile(file, "w") as archive, tempfile.TemporaryFile(prefix="nearfix-") as waiting:
-        _add(archive, VERSION_KEY, _version(shape))
+        _add(archive, VERSION_KEY, _version(shape, looks))
         _add(archive, "epochs", epochs)
         if users is not None:
             _add(archive, "users", users)
@@ -67,8 +74,10 @@ def writing_channels(
             shutil.copyfileobj(waiting, second)
 
 
-def _version(shape: tuple[int, ...]) -> int:
-    return VERSION if len(shape) > 3 else 1
+def _version(shape: tuple[int, ...], looks: int) -> int:
+    if looks > 1 or len(shape) > 4:
+        return 3
+    return 2 if len(shape) > 3 else 1
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:

@@ -46,6 +46,17 @@ def strongest_look(station: Station, samples: ComplexArray) -> ComplexArray:
     return np.asarray(looks[np.arange(len(looks)), amplitudes.argmax(axis=1)])
 
 
+def part_of(station: Station, channel: ComplexArray, subcarrier: int | None, look: int | None) -> ComplexArray:
+    """A channel in the radio's layout, at one subcarrier or one of the packets or both. Each counts from 0."""
+    sizes = {"subcarrier": len(station.subcarriers or [0]), "look": station.looks}
+    index: list[int | slice] = []
+    for (name, size), chosen in zip(sizes.items(), (subcarrier, look), strict=True):
+        if chosen is not None and chosen >= size:
+            raise InputError(f"There is no {name} {chosen}. They count from 0 to {size - 1}.")
+        index.append(slice(None) if chosen is None and size > 1 else chosen or 0)
+    return channel.reshape(len(channel), *sizes.values())[:, *index]
+
+
 def with_one_look(site: Site) -> Site:
     """The site whose stations record one look in each snapshot. It is the same site if they do so already."""
     if all(station.look_count == 1 for station in site.stations):
@@ -58,6 +69,10 @@ def look_hops(station: Station, carriers: ArrayLike | None = None) -> FloatArray
     frequency = station.radio.frequency
     stated = np.array(station.look_carriers or [frequency] * station.looks)
     if carriers is not None:
+        if station.look_count == 1:
+            raise InputError(
+                "There are carriers for looks, but the station has one look. Set `looks` in the site file."
+            )
         try:
             given = np.array(carriers, np.float64, ndmin=1)
         except (TypeError, ValueError):

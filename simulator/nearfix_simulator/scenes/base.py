@@ -90,7 +90,7 @@ class Scene(ABC):
             radio, gains = station.radio, model_gains(station)
             if station.id in hidden:
                 waves.gains[0] = 0
-            own_carriers = None if carriers is None else np.ravel(carriers)[: station.looks]
+            own_carriers = None if carriers is None or station.looks == 1 else np.ravel(carriers)[: station.looks]
             heard = self._looks(station, waves, look_hops(station, own_carriers), lateness, rng)
             amplification = 1.0 if radio.combiner is None else np.mean(np.sum(np.abs(radio.combiner) ** 2, axis=1))
             received = radio.combine(heard).copy()

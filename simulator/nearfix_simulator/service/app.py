@@ -8,6 +8,7 @@ from fastapi import FastAPI, Query
 
 from nearfix.errors import InputError
 from nearfix.messages.fields import ComplexVector
+from nearfix.site.looks import part_of
 from nearfix.site.model import Site
 from nearfix.support.text import quoted
 from nearfix_services.common import ApiError, ServiceSettings, create_app
@@ -52,19 +53,13 @@ def create_simulator(world: World, settings: ServiceSettings, rate: float) -> Fa
         epoch: EpochInPath,
         station: str,
         subcarrier: Annotated[int | None, Query(ge=0, description="Give only this subcarrier, counted from 0.")] = None,
+        look: Annotated[int | None, Query(ge=0, description="Give only this packet, counted from 0.")] = None,
     ) -> ComplexVector:
         """The noise-free channel behind a recent snapshot."""
         channel = world.channel(user, epoch, station)
         if channel is None:
             raise ApiError(404, "The simulator has no such snapshot, or has forgotten it.")
-        if subcarrier is not None:
-            columns = channel.reshape(len(channel), -1)
-            if subcarrier >= columns.shape[1]:
-                raise InputError(
-                    f"subcarrier is {subcarrier}, but this station's run from 0 to {columns.shape[1] - 1}."
-                )
-            channel = columns[:, subcarrier]
-        return ComplexVector.from_array(channel)
+        return ComplexVector.from_array(part_of(world.site.station(station), channel, subcarrier, look))
 
     return app
 

@@ -61,11 +61,12 @@ class _Relay:
 
 
 def _shown_subcarrier(station: Station) -> dict[str, int]:
-    """The query for the one subcarrier whose channel the page draws: the middle one of those that count."""
-    if station.subcarriers is None:
-        return {}
-    counting = np.flatnonzero(usable(station)[0].any(axis=0))
-    return {"subcarrier": int(counting[len(counting) // 2])}
+    """The query for the channel that the page draws: the first packet's, on the middle subcarrier that counts."""
+    query = {"look": 0} if station.looks > 1 else {}
+    if station.subcarriers is not None:
+        counting = np.flatnonzero(usable(station.one_look)[0].any(axis=0))
+        query["subcarrier"] = int(counting[len(counting) // 2])
+    return query
 
 
 def add_relays(router: APIRouter, site: Site, settings: FusionSettings) -> None:

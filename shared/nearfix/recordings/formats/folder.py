@@ -125,7 +125,7 @@ def _points(
         first.count > 1 and (first.times is not None or first.epochs is not None or first.frames is not None)
     )
     counts, facts = np.ones(len(paths), np.int64), []
-    if several or any(getattr(first, name) is not None for name in ("times", "users", "carriers", "positions")):
+    if several or any(getattr(first, name) is not None for name in set(PER_EPOCH) - {"epochs", "frames"}):
         for index in range(len(paths)):
             part = point(index)
             counts[index] = part.count if several else 1
@@ -152,6 +152,7 @@ def _points(
 
     checked(0)
     contents = Contents(int(firsts[-1]), read, notes=first.notes, files=paths, names=first.names, used=first.used)
+    contents.look_shape = first.look_shape
     for name in PER_EPOCH:
         setattr(contents, name, _joined([fact[name] for fact in facts], counts))
     if not several:

@@ -36,8 +36,10 @@ def read_csv(path: Path, stations: Sequence[Station], hints: Hints, resources: E
     if "antenna" in table.columns and all(grid(station)[1] == 1 for station in stations):
         # Without a band, a column called tone or sc matters only if an antenna has several samples in one epoch.
         table = replace(table, columns={role: place for role, place in table.columns.items() if role != "subcarrier"})
+    if all(station.looks == 1 for station in stations):
+        table = replace(table, columns={role: place for role, place in table.columns.items() if role != "look"})
     numbers = Numbers(table.delimiter, hints.decimal, text.repairs)
-    if not table.columns.keys() & {"station", "antenna", "subcarrier"}:
+    if not table.columns.keys() & {"station", "antenna", "subcarrier", "look"}:
         contents = read_matrix(table, numbers, stations, hints, scratch_file(resources))
     elif "station" not in table.columns and len(stations) > 1:
         raise InputError(f"it has no station column, but the site has {len(stations)} stations. {EXPECTED}")
@@ -58,7 +60,8 @@ def _headless(table: Table | None, stations: Sequence[Station], hints: Hints) ->
     width, band = len(table.first), max(grid(station)[1] for station in stations) > 1
     if hints.axes and "parts" in hints.axes:
         return replace(table, values=list(range(width)))
-    names = ["epoch", "station", "antenna", *["subcarrier"] * band, "re", "im"] if width > 2 else ["re", "im"]
+    looks = ["look"] * any(station.looks > 1 for station in stations)
+    names = ["epoch", "station", "antenna", *["subcarrier"] * band, *looks, "re", "im"] if width > 2 else ["re", "im"]
     if width == len(names) - 1 and all(grid(station)[0] == 1 for station in stations):
         names = [name for name in names if name != "antenna"]
     if width != len(names):

@@ -28,6 +28,7 @@ KEYS = {
     "station": f"(station|basestation|bs)({NUMBER}|name)?",
     "antenna": f"(antenna|ant|element|output){NUMBER}?",
     "subcarrier": f"(subcarrier|sc|tone){NUMBER}?",
+    "look": f"look{NUMBER}?",
 }
 COLUMNS = {
     **KEYS,
@@ -38,9 +39,10 @@ COLUMNS = {
     "phase": "(phase|angle|arg)(deg|degrees|rad|radians)?",
 }
 EXPECTED = (
-    "The columns must be epoch,station,antenna,re,im, with subcarrier if there is a band. In place of re and im may "
-    "stand value, with cells such as 1+2i, or magnitude with phase_deg or phase_rad. Say which is which by its "
-    "heading or, without a header, by its number: --rename rx=station, --rename 1=epoch."
+    "The columns must be epoch,station,antenna,re,im, with subcarrier if there is a band, and look if there are "
+    "several. In place of re and im may stand value, with cells such as 1+2i, or magnitude with phase_deg or "
+    "phase_rad. Say which is which by its heading or, without a header, by its number: "
+    "--rename rx=station, --rename 1=epoch."
 )
 TIMES_IGNORED = "Ignoring the time column. Each cell must be seconds, or a date such as 2025-03-01T10:00:02.5."
 SIDE = np.dtype(

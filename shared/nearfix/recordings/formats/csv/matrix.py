@@ -129,7 +129,8 @@ def _row_lengths(stations: Sequence[Station]) -> set[int]:
     """Of rows that hold a sample, an antenna, a station or an epoch."""
     antennas, subcarriers = zip(*map(grid, stations), strict=True)
     sizes = [math.prod(station.snapshot_shape) for station in stations]
-    return {1, max(subcarriers), max(antennas) * max(subcarriers), sum(sizes)}
+    each = max(subcarriers) * max(station.looks for station in stations)
+    return {1, max(subcarriers), each, max(antennas) * each, sum(sizes)}
 
 
 def read_matrix(

@@ -8,7 +8,7 @@ import numpy as np
 from nearfix.errors import InputError
 from nearfix.recordings.formats.csv.cells import Numbers
 from nearfix.recordings.formats.csv.repairs import clean
-from nearfix.recordings.layout import SET_BAND, grid
+from nearfix.recordings.layout import SET_BAND, SET_LOOKS, cube, grid
 from nearfix.site.conventions import usable
 from nearfix.site.model import Station
 from nearfix.support.text import UNDECODABLE, counted, listing, quoted
@@ -99,6 +99,18 @@ def subcarrier_places(labels: IntArray, station: Station, hint: int | None) -> I
     return readings[_base(list(readings), hint, "subcarriers")]
 
 
+def look_base(numbers: set[int], station: Station, hint: int | None) -> int:
+    """The number of a station's first look, given those that it has in the file."""
+    low, high = min(numbers), max(numbers)
+    fitting = [first for first in (0, 1) if first <= low and high < first + station.looks]
+    if not fitting:
+        raise InputError(
+            f"station {station.id} has looks {low} to {high} here, but {station.looks} in the site file. "
+            f"{SET_LOOKS} Count them anew in each epoch, from 0 or from 1."
+        )
+    return _base(fitting, hint, "looks")
+
+
 def _as_indices(labels: IntArray, station: Station) -> list[IntArray]:
     """The places that the labels have if they are in proportion to the subcarriers' frequencies."""
     offsets, rising = station.recorded_offsets, np.argsort(station.recorded_offsets)
@@ -114,7 +126,7 @@ def _as_indices(labels: IntArray, station: Station) -> list[IntArray]:
 
 def _live(station: Station, across: int) -> set[int]:
     """The recorded antennas (across axis 1) or subcarriers (across axis 0) that count."""
-    return set(np.flatnonzero(usable(station)[0].reshape(grid(station)).any(axis=across)).tolist())
+    return set(np.flatnonzero(usable(station)[0].reshape(cube(station)).any(axis=(across, 2))).tolist())
 
 
 def _base(fitting: list[int], hint: int | None, what: str) -> int:

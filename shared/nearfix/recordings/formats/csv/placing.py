@@ -8,19 +8,20 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.array_files.variables import read_slice
+from nearfix.array_files.variables import Variable, read_slice
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Contents, Hints
-from nearfix.recordings.formats.csv.numbering import antenna_base, station_indices, subcarrier_places
+from nearfix.recordings.formats.csv.numbering import antenna_base, look_base, station_indices, subcarrier_places
 from nearfix.recordings.formats.csv.repairs import clean
 from nearfix.recordings.formats.csv.rows import Rows
 from nearfix.recordings.formats.csv.table import leave_out
-from nearfix.recordings.layout import SET_BAND, grid
+from nearfix.recordings.layout import SET_BAND, SET_LOOKS, cube, grid
+from nearfix.recordings.look_carriers import find_look_carriers
 from nearfix.recordings.merging import side_by_side
 from nearfix.site.conventions import usable
 from nearfix.site.model import Station
 from nearfix.support.text import counted
-from nearfix.types import ComplexArray, IntArray
+from nearfix.types import ComplexArray, FloatArray, IntArray
 
 
 def place_rows(rows: Rows, stations: Sequence[Station], hints: Hints, scratch: IO[bytes]) -> Contents:
@@ -60,6 +61,9 @@ class _Store:
                     f"column, but the site file has {counted(band, 'subcarrier')}. Correct the site file, or name "
                     "the column with --rename NAME=subcarrier."
                 )
+        self._look_base = look_base(set().union(*(rows.looks[code] for code in codes)), station, hints.index_base)
+        self._carriers = np.full((len(self._side), station.looks), np.nan)
+        self._has_look_carriers = "look" in rows.table.columns and "carrier" in rows.varying
         size = math.prod(station.snapshot_shape)
         self._record = np.dtype([("value", "c16", (size,)), ("given", "?", (size,))])
         self._offset = scratch.seek(0, 2)
@@ -71,7 +75,10 @@ class _Store:
         place = int(self._slots[np.searchsorted(self._own, rows["snapshot"][0])])
         (snapshot,) = stored = self._records(place, place + 1)
         subcarriers = self._places[np.searchsorted(self._labels, rows["subcarrier"])]
-        slots: IntArray = (rows["antenna"] - base) * grid(self._station)[1] + subcarriers
+        looks = rows["look"] - self._look_base
+        slots: IntArray = np.ravel_multi_index((rows["antenna"] - base, subcarriers, looks), cube(self._station))
+        if self._has_look_carriers:
+            self._enter_carriers(self._carriers[place], looks, rows["carrier"])
         fresh = np.flatnonzero(~snapshot["given"][slots])[::-1]  # backwards, so that the first of several is kept
         snapshot["value"][slots[fresh]], snapshot["given"][slots] = rows["value"][fresh], True
         kept = snapshot["value"][slots]
@@ -79,7 +86,8 @@ class _Store:
             raise InputError(
                 f"line {row['line']} gives a second, different sample for antenna {row['antenna']} of station "
                 f"{self._station.id} in one epoch. If a column tells them apart, say what it holds: "
-                f"--rename NAME=epoch, NAME=subcarrier or NAME=user. {SET_BAND} {leave_out(row['line'])}"
+                f"--rename NAME=epoch, NAME=subcarrier, NAME=look or NAME=user. {SET_BAND} {SET_LOOKS} "
+                f"{leave_out(row['line'])}"
             )
         self._whole[place] = snapshot["given"][self._needed].all()
         self._scratch.seek(self._offset + place * self._record.itemsize)
@@ -87,6 +95,11 @@ class _Store:
 
     def contents(self, rows: Rows) -> Contents:
         contents = rows.side.describe(Contents(len(self._side), self._read), self._side, rows.varying)
+        if self._has_look_carriers:
+            variables = [Variable.of(heading := rows.table.heading("carrier"), self._carriers)]
+            shape = (contents.count, 1, self._station.looks)
+            contents.look_carriers = find_look_carriers(variables, shape, contents.notes, set())
+            contents.used.update([heading] if contents.look_carriers is not None else [])
         if (lacking := np.flatnonzero(~self._whole)).size and not rows.table.values:
             first = f" (first in epoch {self._side['epoch'][lacking[0]]})" if rows.side.numbered else ""
             contents.notes.append(
@@ -94,6 +107,13 @@ class _Store:
                 "and does without them there."
             )
         return contents
+
+    def _enter_carriers(self, known: FloatArray, looks: IntArray, stated: FloatArray) -> None:
+        """A column that varies within a look holds something else, such as each subcarrier's frequency."""
+        is_given = ~np.isnan(stated)
+        looks, stated = looks[is_given], stated[is_given]
+        known[looks] = np.where(np.isnan(known[looks]), stated, known[looks])
+        self._has_look_carriers = bool((known[looks] == stated).all())
 
     def _records(self, start: int, stop: int) -> NDArray[Any]:
         return read_slice((self._scratch, self._offset), self._record, self._side.shape, 0, start, stop)

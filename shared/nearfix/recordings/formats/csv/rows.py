@@ -16,7 +16,10 @@ from nearfix.recordings.merging import are_transmitters
 from nearfix.site.model import Station
 from nearfix.support.text import quoted
 
-_ROW = np.dtype([(name, "i8") for name in ("line", "snapshot", "antenna", "subcarrier")] + [("value", "c16")])
+_ROW = np.dtype(
+    [(name, "i8") for name in ("line", "snapshot", "antenna", "subcarrier", "look")]
+    + [("carrier", "f8"), ("value", "c16")]
+)
 _ROWS_AT_ONCE = 1 << 15
 _CONSTANT = ("carrier", "x", "y")
 """Columns that describe a snapshot only if all its rows agree. Otherwise they are a subcarrier's or an antenna's."""
@@ -35,6 +38,7 @@ class Rows:
         self.first_lines: list[int] = []
         self.antennas: dict[int, set[int]] = defaultdict(set)
         self.subcarriers: dict[int, set[int]] = defaultdict(set)
+        self.looks: dict[int, set[int]] = defaultdict(set)
         self.snapshots: NDArray[Any] = np.zeros(0, SIDE)
         """What the other columns say about each snapshot."""
         self.varying: set[str] = set()
@@ -77,7 +81,8 @@ class Rows:
             side["station"] = list(map(self.labels.__getitem__, cells["station"]))
         rows = np.zeros(len(lines), _ROW)
         rows["line"], rows["snapshot"] = lines, self._enter(side)
-        for role in ("antenna", "subcarrier"):
+        rows["carrier"] = side["carrier"]
+        for role in ("antenna", "subcarrier", "look"):
             if role in cells:
                 rows[role] = self.numbers.wholes(cells[role], lines, role)
         if "user" in cells:
@@ -90,6 +95,7 @@ class Rows:
         for code in np.unique(codes).tolist():
             self.antennas[code].update(np.unique(rows["antenna"][codes == code]).tolist())
             self.subcarriers[code].update(np.unique(rows["subcarrier"][codes == code]).tolist())
+            self.looks[code].update(np.unique(rows["look"][codes == code]).tolist())
 
     def _enter(self, side: NDArray[Any]) -> NDArray[np.int64]:
         """Each row's snapshot, which keeps the first value that each column gives it."""
@@ -115,6 +121,14 @@ class Rows:
         width, columns = values.shape[1], self.table.columns
         rows, along = np.repeat(keys, width), np.tile(np.arange(width), len(keys))
         rows["value"] = values.ravel()
+        if "look" not in columns and (looks := max(station.looks for station in self._stations)) > 1:
+            if width % looks or any(station.looks != looks for station in self._stations):
+                raise InputError(
+                    f"it has no look column, but the site has {describe_stations(self._stations)}. "
+                    "Correct the site file, or name the column with --rename NAME=look."
+                )
+            along, rows["look"] = np.divmod(along, looks)
+            width //= looks
         if "antenna" in columns:
             rows["subcarrier"] += along
         elif "subcarrier" in columns:

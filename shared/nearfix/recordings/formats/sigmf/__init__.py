@@ -1,6 +1,7 @@
 """SigMF recordings, collections and archives.
 
 A channel is an antenna. An epoch is one sample of every channel or, over a band, one for each subcarrier in turn.
+Several looks follow each other in the same way, each with all its subcarriers.
 """
 
 import math
@@ -17,16 +18,16 @@ import numpy as np
 from nearfix.array_files.variables import Variable
 from nearfix.errors import InputError
 from nearfix.model.coordinates import SPEED_OF_LIGHT
-from nearfix.recordings.contents import Contents, Hints, Pairing, gather
+from nearfix.recordings.contents import Contents, Hints, Pairing, gather, look_shape
 from nearfix.recordings.formats.sigmf.files import COLLECTION, META, Files, is_sigmf
 from nearfix.recordings.formats.sigmf.streams import Stream, read_stream
-from nearfix.recordings.formats.sigmf.timing import LinedUp, line_up
-from nearfix.recordings.layout import choose_layout, describe_stations, grid, serial_shape
+from nearfix.recordings.formats.sigmf.timing import LinedUp, line_up, look_frequencies
+from nearfix.recordings.layout import choose_layout, cube, describe_stations, grid, serial_shape
 from nearfix.recordings.merging import absences
 from nearfix.recordings.naming import is_series, natural, numbers_in, owner, without_id
 from nearfix.site.model import Station
 from nearfix.support.text import counted, listing, quoted
-from nearfix.types import ComplexArray, IntArray
+from nearfix.types import ComplexArray, FloatArray, IntArray
 
 __all__ = ["COLLECTION", "META", "is_sigmf", "read_sigmf"]
 
@@ -174,7 +175,17 @@ def _serial(stream: Stream, stations: Sequence[Station], axes: tuple[str, ...], 
         block = _epochs(stream, span, starts[start:stop]).reshape(-1, *shape[1:])
         return replace(layout, variable=Variable.of("", block)).read(0, len(block))
 
-    return replace(_contents(len(starts), read, common), carriers=common.carriers[stream.timing, span][:, None])
+    contents = replace(_contents(len(starts), read, common), carriers=common.carriers[stream.timing, span][:, None])
+    if axes[1] == "looks" and span % shape[1] == 0:
+        contents.look_carriers = _if_hopping(
+            look_frequencies(stream.timing, starts, shape[1], span // shape[1])[:, None]
+        )
+    return contents
+
+
+def _if_hopping(look_carriers: FloatArray) -> FloatArray | None:
+    """The looks' carriers, unless each epoch has just one."""
+    return look_carriers if (np.abs(np.diff(look_carriers, axis=-1)) > 0).any() else None
 
 
 def _parallel(
@@ -197,26 +208,35 @@ def _parallel(
         for place in range(len(present))
         if (low := max(first, edges[place])) < (high := min(last, edges[place + 1]))
     ]
-    spans = [1] * len(streams)
-    for number, _, place, _ in shares:  # in one recording, smaller bands are padded
-        spans[number] = max(spans[number], grids[place][1])
+    bands, looks = [1] * len(streams), [1] * len(streams)
+    for number, _, place, _ in shares:  # in one recording, smaller bands and fewer looks are padded
+        bands[number] = max(bands[number], grids[place][1])
+        looks[number] = max(looks[number], stations[present[place]].looks)
+    spans = [band * count for band, count in zip(bands, looks, strict=True)]
     cuts = [(stream.timing, span) for stream, span in zip(streams, spans, strict=True)]
     common = line_up(dict(reversed(list(zip(cuts, (s.name for s in streams), strict=True)))), carrier, asked)
     starts = [common.starts[cut] for cut in cuts]
     count = len(starts[0])
 
     def read(start: int, stop: int) -> list[ComplexArray]:
-        parts = [np.full((stop - start, *grid(station)), np.nan, np.complex128) for station in stations]
+        parts = [np.full((stop - start, *cube(station)), np.nan, np.complex128) for station in stations]
         blocks = [
             _epochs(stream, span, own[start:stop]) for stream, span, own in zip(streams, spans, starts, strict=True)
         ]
         for number, channels, place, antennas in shares:
-            parts[present[place]][:, antennas] = blocks[number][:, : grids[place][1], channels].transpose(0, 2, 1)
+            block = blocks[number].reshape(stop - start, looks[number], bands[number], streams[number].channels)
+            own = block[:, : stations[present[place]].looks, : grids[place][1], channels]
+            parts[present[place]][:, antennas] = own.transpose(0, 3, 2, 1)
         return [part.reshape(-1, *station.snapshot_shape) for part, station in zip(parts, stations, strict=True)]
 
     heard, carriers = np.zeros((len(stations), count), bool), np.full((count, len(stations)), np.nan)
+    look_carriers = np.full((count, *look_shape(stations)), np.nan)
     for number, _, place, _ in shares:
+        stated = look_frequencies(streams[number].timing, starts[number], looks[number], bands[number])
+        look_carriers[:, present[place], : looks[number]] = stated
         heard[present[place]] |= starts[number] >= 0
         carriers[:, present[place]] = np.fmin(carriers[:, present[place]], common.carriers[cuts[number]])
     notes = absences(stations, heard.sum(axis=1).tolist(), count) + common.aligned.notes
-    return replace(_contents(count, read, common), carriers=carriers, notes=notes)
+    return replace(
+        _contents(count, read, common), carriers=carriers, look_carriers=_if_hopping(look_carriers), notes=notes
+    )

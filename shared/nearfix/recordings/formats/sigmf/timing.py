@@ -98,7 +98,7 @@ def _cut(name: str, timing: Timing, span: int, first_index: int, origin: int, in
     if not len(starts) or (len(breaks) == 1 and not bursts and not timing.cut_short):
         raise InputError(
             f"{name} has {counted(timing.length, 'sample')} in each channel, which do not make whole epochs of "
-            f"{span}. Check `subcarriers` in the site file. {REMAINDER}"
+            f"{span}. Check `subcarriers` and `looks` in the site file. {REMAINDER}"
         )
     captures = np.searchsorted(places, starts, "right") - 1
     counts = indices[captures] + starts - places[captures]
@@ -149,6 +149,13 @@ def _frequencies(timing: Timing) -> FloatArray:
     for capture in timing.captures:
         frequencies.append(capture.frequency or frequencies[-1])
     return np.array(frequencies[1:])
+
+
+def look_frequencies(timing: Timing, starts: IntArray, looks: int, each: int) -> FloatArray:
+    """The core:frequency of each look, shape (epochs, looks), where looks of `each` samples follow each other."""
+    firsts = starts[:, None] + each * np.arange(looks)
+    captures = np.searchsorted([capture.start for capture in timing.captures], firsts, "right") - 1
+    return np.where(starts[:, None] >= 0, _frequencies(timing)[captures], np.nan)
 
 
 def _at_one_intermediate(name: str, frequencies: FloatArray, carrier: float, notes: list[str]) -> NDArray[np.bool_]:
