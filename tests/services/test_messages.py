@@ -80,8 +80,8 @@ def test_the_documented_layout_of_version_2_is_read_and_sent_only_when_needed():
 
 
 def test_a_newer_version_is_refused():
-    with pytest.raises(InputError, match="version 3"):
-        decode_batch(b"NFXS" + struct.pack("<HH", 3, 0))
+    with pytest.raises(InputError, match="version 4"):
+        decode_batch(b"NFXS" + struct.pack("<HH", 4, 0))
     with pytest.raises(InputError, match="version 3"):
         reports.decode_reports(b"NFXR" + struct.pack("<HHH", 3, 0, 0))
 
@@ -216,7 +216,7 @@ def test_batches_shrink_until_they_pass_and_stay_that_small():
         ({"user": "a\n"}, "control character"),
         ({"user": "\udc80"}, "user name"),
         ({"epoch": 1.5}, "64-bit integer"),
-        ({"samples": np.ones((2, 4, 1))}, r"shape \(2, 4, 1\)"),
+        ({"samples": np.ones((2, 4, 1, 1))}, r"shape \(2, 4, 1, 1\)"),
         ({"samples": np.broadcast_to(1j, (512, 4096))}, "1048576 samples"),
         ({"samples": np.broadcast_to(1j, (2, 40_000))}, "32768 subcarriers"),
         ({"samples": np.array([1, np.inf], np.complex64)}, "infinite"),

@@ -58,13 +58,14 @@ def usable_look_carriers(stated: FloatArray | None, site: Site, notes: list[str]
     if stated is None:
         return None
     own = np.array([station.radio.frequency for station in site.stations])[:, None]
+    stated = np.broadcast_to(stated, (len(stated), len(own), stated.shape[2]))
     if len(far := stated[np.abs(stated - own) > MAX_HOP * own]):
         notes.append(
             f"Ignoring the looks' carriers. One is {far[0] / 1e9:.6g} GHz, but they must be within {MAX_HOP:.0%} of "
             f"the site's {own[0, 0] / 1e9:.6g} GHz. Store the carriers themselves, not offsets or channel numbers."
         )
         return None
-    return np.broadcast_to(stated, (len(stated), len(own), stated.shape[2]))
+    return stated
 
 
 def without_far_looks(site: Site, epoch: ComplexArray, look_carriers: FloatArray | None, row: int) -> ComplexArray:

@@ -40,16 +40,17 @@ ALIKE_NATS = 9.0
 class Detector:
     """Judges the fits of one snapshot. `given_variance` is the noise's, in the scale of the looks, or zero.
 
-    An array that `is_ideal` has no misfit to patch.
+    `imperfect` is as for a `ChannelEstimator`.
     """
 
     def __init__(
-        self, radio: Radio, space: ParameterSpace, fitter: LookFitter, given_variance: float, is_ideal: bool
+        self, radio: Radio, space: ParameterSpace, fitter: LookFitter, given_variance: float, imperfect: bool | None
     ) -> None:
         self._radio, self._space, self._fitter, self._given_variance = radio, space, fitter, given_variance
         self._count = len(fitter.looks.samples)
         self._rows = float(fitter.looks.live.sum()) / self._count
-        self._may_have_misfit = self._rows >= MIN_ROWS_TO_TEST and not is_ideal
+        self._may_have_misfit = self._rows >= MIN_ROWS_TO_TEST and imperfect is not False
+        self._imperfect = imperfect
         self.snapshot_energy = float(np.sum(np.abs(fitter.looks.samples) ** 2))
         self.rounding_energy = space.rounding_floor * self.snapshot_energy
 
@@ -124,6 +125,8 @@ class Detector:
         is_near = gaps < PATCH_CELLS * radio.resolution[DELAY]
         if before.energy - after.energy > MOST_PATCH_SHARE * self._fitter.path_energies(before)[is_near].sum():
             return False
+        if self._imperfect:  # a real array's misfit is smoother than white, and so can stand out as a weak path does
+            return True
         left, kept = (self._at_delays(fit, delay)[0] for fit in (before, after))
         looks = _independent_looks(left, max(self._rows - is_near.sum(), 2.0))
         # A path takes up one row of each independent look for its gain, and half a row of one for each coordinate.

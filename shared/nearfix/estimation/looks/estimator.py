@@ -203,8 +203,7 @@ class LookEstimator(OnCarriers):
         return None if looks is None else LookFitter(self.radio, self.single.antenna_weights, self._space, looks)
 
     def _detector(self, fitter: LookFitter, noise_variance: float) -> Detector:
-        is_ideal = self._imperfect is False
-        return Detector(self.radio, self._space, fitter, noise_variance / fitter.looks.scale**2, is_ideal)
+        return Detector(self.radio, self._space, fitter, noise_variance / fitter.looks.scale**2, self._imperfect)
 
     def _empty_fit(self, fitter: LookFitter) -> Fit:
         return fitter.evaluate(np.zeros((0, COORDINATES)), np.zeros(0, bool), np.zeros(fitter.looks.packet_count))
