@@ -106,7 +106,7 @@ def test_tracks_stored_by_time_keep_their_order_and_go_on(request, replica, tmp_
     for row in range(10):
         replica.enter(items(UNIX, [row], epochs))
     replica.enter(items(UNIX, range(3)), user="other")
-    old_columns = [column for column in states.c if column.name != "run"]
+    old_columns = [column for column in states.c if column.name not in ("run", "lasting_bias")]
     with replica.database.read() as session:
         rows = session.run(sa.select(*old_columns))
     url = request.getfixturevalue("postgres").new_database() if kind == "postgres" else None

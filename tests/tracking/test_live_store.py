@@ -4,6 +4,7 @@ import json
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -50,10 +51,14 @@ def database(request, tmp_path):
 
 
 def hard_walk(d=2):
-    """(epoch, time, fix) with a gap, mirror images and a jump."""
+    """(epoch, time, fix) with a gap, mirror images, a jump, and stretches with either kind of bias."""
     truth, rng = loop(TIMES - TIMES[0], d)[0], np.random.default_rng(1)
     truth[170:, 0] += 8
     fixes = noisy_fixes(truth, rng)
+    fixes[:40] = noisy_fixes(truth[:40] + 0.03, rng, 0.01)
+    fixes[200:] = noisy_fixes(truth[200:] + 0.03, rng, 0.01)
+    for row in (*range(40), *range(200, 260)):
+        fixes[row] = replace(fixes[row], covariance=0.04**2 * np.eye(d), lasting_bias=row < 230)
     fixes[40:55] = [None] * 15
     fixes[90:96] = noisy_fixes(truth[90:96] + 4, rng, status="degraded")
     return list(zip(range(len(TIMES)), TIMES.tolist(), fixes, strict=True))

@@ -4,7 +4,7 @@ from scipy.stats import chi2
 
 from nearfix import Fix, InputError
 from nearfix.fusion.results import Hypothesis
-from nearfix.tracking import passes
+from nearfix.tracking import bias, passes
 from nearfix.tracking.packing import pack_fixes
 from nearfix.tracking.records import Model
 from nearfix.tracking.results import Track
@@ -41,13 +41,14 @@ def textbook(times, positions, covariances, q, speed):
 
 
 @in_2d_and_3d
-def test_with_one_model_and_no_wrong_fix_it_is_the_textbook_filter_and_smoother(d):
+def test_with_one_model_no_bias_and_no_wrong_fix_it_is_the_textbook_filter_and_smoother(d, monkeypatch):
+    monkeypatch.setattr(bias, "persistent_share", lambda *_: 0.0)
     rng = np.random.default_rng(1)
     times, roots = np.cumsum(rng.uniform(0.02, 0.3, 120)), 0.02 * (np.eye(d) + 0.3 * rng.normal(size=(120, d, d)))
     positions = loop(times, d)[0] + (roots @ rng.normal(size=(120, d, 1)))[..., 0]
     covariances = roots @ roots.transpose(0, 2, 1)
     plain = {"steady_acceleration": 0.5, "manoeuvre_acceleration": 0.5, "wrong_if_ok": 1e-15, "fast_share": 0.0}
-    model = Model(d, **plain, fix_scale=1.0, filter_scale=1.0, smoother_scale=1.0)
+    model = Model(d, **plain, fix_scale=1.0, state_scale=1.0)
     epochs, candidates = pack_fixes(model, [Fix("ok", z, r, ()) for z, r in zip(positions, covariances, strict=True)])
     epochs["step"] = np.diff(times, prepend=-np.inf)
     expected = textbook(times, positions, covariances, 0.5, model.slow_speed)

@@ -75,6 +75,8 @@ class Decision(NamedTuple):
     """One for each station."""
     complete: bool
     """False if there were too many seeds to try them all."""
+    as_built: bool = False
+    """Whether the arrays were taken to be imperfect."""
 
 
 class Consensus:
@@ -94,6 +96,8 @@ class Consensus:
         self._as_built_stations["inflation"][~is_small] = INFLATION
         self._small_ids = {station.id for station in site.stations if station.radio.is_small}
         self._imperfect_arrays = ImperfectArrays(site)
+        # A small station resolves few of its echoes, so their error changes slowly along a walk.
+        self._has_lasting_bias = any(s.radio.is_small or s.full_pose_covariance.any() for s in site.stations)
         self._uses_bounces = bool(self._ideal_stations["bounce_excess_m2"][~is_small].any())
         self._uses_walls = bool(self._ideal_stations["uses_walls"].any())
         self._uses_time_differences = uses_time_differences(site)
@@ -146,7 +150,8 @@ class Consensus:
     ) -> Decision:
         points = np.empty(MOST_POINTS, QUADRATURE_POINT) if self._uses_walls else None
         crossings = np.empty((2, 3)) if self._uses_time_differences else None
-        return Decision._make(decide(site, stations, *epoch, priors, points, crossings))
+        as_built = site is self._as_built_site
+        return Decision._make((*decide(site, stations, *epoch, priors, points, crossings), as_built))
 
     def _fix(self, reports: Mapping[str, Report], decision: Decision) -> Fix:
         outcomes = zip(self._ids, decision.outcomes.tolist(), strict=True)
@@ -167,11 +172,12 @@ class Consensus:
         reason: str | None = CUT_SHORT
         if decision.complete:
             reason = self._why_degraded(reports, verdicts, hypotheses, confirmed, outside_cost, shorter_paths)
+        lasting_bias = decision.as_built or self._has_lasting_bias
         if reason is None:
-            return Fix("ok", best.position, best.covariance, verdicts, None, hypotheses)
+            return Fix("ok", best.position, best.covariance, verdicts, None, hypotheses, lasting_bias)
         anywhere = self._environment.unforeseen * (1 - confirmed) * self._uniform_covariance
         covariance = decision.overall_covariance[:size, :size] + anywhere
-        return Fix("degraded", best.position, covariance, verdicts, reason, hypotheses)
+        return Fix("degraded", best.position, covariance, verdicts, reason, hypotheses, lasting_bias)
 
     def _why_degraded(
         self,

@@ -49,6 +49,17 @@ class Ellipse:
     orientation: float
 
 
+def ellipse_fields(ellipse: Ellipse | None) -> dict[str, float] | None:
+    """An ellipse as the JSON of fixes and states spells it."""
+    if ellipse is None:
+        return None
+    return {
+        "semi_major_m": ellipse.semi_major,
+        "semi_minor_m": ellipse.semi_minor,
+        "orientation_deg": math.degrees(ellipse.orientation),
+    }
+
+
 def confidence_ellipse(xx: float, xy: float, yy: float) -> Ellipse:
     """The 95% ellipse of a Gaussian with these covariances."""
     mean = (xx + yy) / 2
@@ -105,6 +116,10 @@ class Fix:
     reason: str | None = None
     hypotheses: tuple[Hypothesis, ...] = field(default=(), repr=False)
     """This position and up to three rivals. What their probabilities leave of 1 is that none of them is right."""
+    lasting_bias: bool = field(default=True, repr=False)
+    """Whether the error may last as the user walks, like that of an imperfect array or an uncertain pose.
+
+    It is False where the covariance is that of noise and echoes alone. A `Tracker` takes it into account."""
 
     @property
     def ellipse(self) -> Ellipse | None:
@@ -121,18 +136,13 @@ class Fix:
 
     def to_dict(self) -> dict[str, Any]:
         """The fix as the REST API and `nearfix locate --json` spell it."""
-        ellipse, ellipsoid = self.ellipse, self.ellipsoid
+        ellipsoid = self.ellipsoid
         return {
             "status": self.status,
             "reason": self.reason,
             "position_m": None if self.position is None else self.position.tolist(),
             "covariance_m2": None if self.covariance is None else self.covariance.tolist(),
-            "ellipse_95": ellipse
-            and {
-                "semi_major_m": ellipse.semi_major,
-                "semi_minor_m": ellipse.semi_minor,
-                "orientation_deg": math.degrees(ellipse.orientation),
-            },
+            "ellipse_95": ellipse_fields(self.ellipse),
             "ellipsoid_95": ellipsoid
             and {"semi_axes_m": ellipsoid.semi_axes.tolist(), "axes": ellipsoid.axes.tolist()},
             "stations": [{"id": v.id, "state": v.state, "reason": v.reason, "path": v.path} for v in self.stations],

@@ -9,6 +9,7 @@ import numpy as np
 from nearfix.errors import InputError
 from nearfix.fusion.results import Fix, Hypothesis
 from nearfix.site.model import Site
+from nearfix.timing import check_times
 from nearfix.tracking.records import CANDIDATE, EPOCH, MOST_CANDIDATES, Model, Records
 from nearfix.types import FloatArray
 
@@ -28,6 +29,7 @@ def pack_fixes(model: Model, fixes: Iterable[Fix | None]) -> tuple[Records, Reco
     d = model.dimensions
     counts = array("i")
     ok = array("b")
+    lasting_bias = array("b")
     numbers = array("d")
     for fix in fixes:
         count = 0
@@ -43,6 +45,7 @@ def pack_fixes(model: Model, fixes: Iterable[Fix | None]) -> tuple[Records, Reco
                 count += 1
         counts.append(count)
         ok.append(fix is not None and count > 0 and fix.status == "ok")
+        lasting_bias.append(fix is not None and count > 0 and bool(fix.lasting_bias))
 
     rows = np.frombuffer(numbers).reshape(-1, 1 + d + d * d)
     covariances = rows[:, 1 + d :].reshape(-1, d, d)
@@ -50,17 +53,27 @@ def pack_fixes(model: Model, fixes: Iterable[Fix | None]) -> tuple[Records, Reco
     candidates["probability"][:-1] = rows[:, 0]
     candidates["position"][:-1, :d] = rows[:, 1 : 1 + d]
     candidates["covariance"][:-1, :d, :d] = model.fix_scale * covariances + _LEAST_VARIANCE * np.eye(d)
-    return new_epochs(counts, ok), candidates
+    return _new_epochs(counts, ok, lasting_bias), candidates
 
 
-def new_epochs(counts: Iterable[int], ok: Iterable[int]) -> Records:
+def _new_epochs(counts: Iterable[int], ok: Iterable[int], lasting_bias: Iterable[int]) -> Records:
     """EPOCH records of fixes whose candidates lie one after the other."""
     count = np.fromiter(counts, np.int64)
     epochs = np.zeros(len(count), EPOCH)
     epochs["count"] = count
     epochs["first"] = np.cumsum(count) - count
     epochs["ok"] = np.fromiter(ok, np.int64)
+    epochs["lasting_bias"] = np.fromiter(lasting_bias, np.int64)
     return epochs
+
+
+def join_fixes(fixes: Iterable[tuple[float, bytes, int, int]]) -> tuple[Records, Records]:
+    """What `pack_fixes` gives, with the times judged, from each fix's time, candidates, `ok` and `lasting_bias`."""
+    times, packed, ok, lasting_bias = zip(*fixes, strict=True)
+    epochs = _new_epochs((len(own) // CANDIDATE.itemsize for own in packed), ok, lasting_bias)
+    candidates = np.frombuffer(bytearray().join([*packed, bytes(CANDIDATE.itemsize)]), CANDIDATE)
+    epochs["step"], epochs["fault"] = check_times(np.array(times), *likeliest_places(epochs, candidates))
+    return epochs, candidates
 
 
 def likeliest_places(epochs: Records, candidates: Records) -> tuple[FloatArray, FloatArray]:

@@ -24,6 +24,7 @@ EPOCH = np.dtype(
         ("first", "<i8"),  # the index of its fix's likeliest candidate
         ("count", "<i4"),  # of its fix's candidates, which is 0 if there is no position
         ("ok", "<i4"),  # whether its fix is
+        ("lasting_bias", "<i8"),  # its fix's `Fix.lasting_bias`
     ]
 )
 
@@ -132,7 +133,5 @@ class Model(NamedTuple):
     """Seconds after its last fix at which a track ends."""
     fix_scale: float = 0.8
     """Multiplies the covariance of the fixes, which is cautious."""
-    filter_scale: float = 1.2
-    """Multiplies the covariance of filtered states, since an echo's bias in neighbouring fixes does not average out."""
-    smoother_scale: float = 1.5
-    """The same for smoothed states."""
+    state_scale: float = 1.2
+    """Multiplies the covariance of the states, so that one which rests on a single fix is about as wide as that."""

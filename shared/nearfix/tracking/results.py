@@ -1,6 +1,5 @@
 """What the tracker gives."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.fusion.results import Ellipse, Status, confidence_ellipse
+from nearfix.fusion.results import Ellipse, Status, confidence_ellipse, ellipse_fields
 from nearfix.tracking.records import FINDINGS, Finding, Records
 from nearfix.types import FloatArray, IntArray
 
@@ -44,19 +43,12 @@ class TrackState:
             "velocity_m_s": self.velocity,
             "velocity_covariance_m2_s2": self.velocity_covariance,
         }
-        region = None
-        if ellipse := self.ellipse:
-            region = {
-                "semi_major_m": ellipse.semi_major,
-                "semi_minor_m": ellipse.semi_minor,
-                "orientation_deg": math.degrees(ellipse.orientation),
-            }
         return {
             "time_s": self.time,
             "status": self.status,
             "reason": self.reason,
             **{key: None if value is None else value.tolist() for key, value in arrays.items()},
-            "ellipse_95": region,
+            "ellipse_95": ellipse_fields(self.ellipse),
         }
 
 

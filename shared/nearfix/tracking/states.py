@@ -1,6 +1,7 @@
 """From beliefs to states: one position and velocity an epoch, and whether to act on them."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nearfix.fusion.results import CHI2_95, CHI2_95_3D
 from nearfix.timing import Fault
@@ -12,8 +13,8 @@ _OF_CLOCK = {fault: Finding[fault.name] for fault in Fault if fault >= Fault.STE
 """The faults of the time that degrade a state."""
 
 
-def summarise(model: Model, beliefs: Records, epochs: Records, candidates: Records, scale: float) -> Records:
-    """The states of beliefs of shape (epochs, components), with their covariances multiplied by `scale`.
+def summarise(model: Model, beliefs: Records, epochs: Records, candidates: Records) -> Records:
+    """The states of beliefs of shape (epochs, components), without the bias that `widen` adds.
 
     The mean is that of the components near the heaviest, since a mean of two tracks lies on neither.
     The covariance is the second moment about it: of those components, or of all when they hold under 95%.
@@ -34,7 +35,7 @@ def summarise(model: Model, beliefs: Records, epochs: Records, candidates: Recor
     from_mean = from_heaviest - shift[:, None]
     within = np.einsum("ec,ecij->eij", shares, beliefs["covariance"][..., : 2 * d, : 2 * d])
     between = (shares[..., None] * from_mean).transpose(0, 2, 1) @ from_mean
-    covariance = scale * (within + between)
+    covariance = model.state_scale * (within + between)
     covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
 
     no_track = weights[:, 0] == 0
@@ -45,7 +46,7 @@ def summarise(model: Model, beliefs: Records, epochs: Records, candidates: Recor
         **{finding: epochs["fault"] == fault.value for fault, finding in _OF_CLOCK.items()},
         Finding.FIX_ELSEWHERE: (epochs["ok"] > 0) & (from_fix > model.ok_error),
         Finding.AMBIGUOUS: ~unimodal,
-        Finding.UNCERTAIN: _CHI2_95[d] * np.linalg.eigvalsh(covariance[:, :d, :d])[:, -1] > model.ok_ellipse**2,
+        Finding.UNCERTAIN: _too_wide(model, covariance[:, :d, :d]),
         Finding.UNCONFIRMED: (near_weights * beliefs["confirmed"]).sum(axis=1) < 0.5,
         Finding.OK: np.ones(len(beliefs), bool),
     }
@@ -60,10 +61,23 @@ def summarise(model: Model, beliefs: Records, epochs: Records, candidates: Recor
     return states
 
 
+def widen(model: Model, states: Records, excess: FloatArray) -> None:
+    """Add `excess`, of shape (states, d, d), to the states' covariances, and degrade those that it makes too wide."""
+    covariances = states["covariance"][:, : model.dimensions, : model.dimensions]
+    covariances += excess
+    ok = np.flatnonzero(states["finding"] == Finding.OK)
+    states["finding"][ok[_too_wide(model, covariances[ok])]] = Finding.UNCERTAIN
+
+
 def carry_doubt(finding: int, predictions: Records) -> None:
     """Predictions keep the finding of the state that they are made from, if it is one that the belief does not show."""
     if finding == Finding.FIX_ELSEWHERE or finding in _OF_CLOCK.values():
         predictions["finding"][predictions["finding"] != Finding.NO_TRACK] = finding
+
+
+def _too_wide(model: Model, covariances: FloatArray) -> NDArray[np.bool_]:
+    """Whether each 95% region reaches beyond `ok_ellipse`."""
+    return np.greater(_CHI2_95[model.dimensions] * np.linalg.eigvalsh(covariances)[:, -1], model.ok_ellipse**2)
 
 
 def _normalised(weights: FloatArray) -> FloatArray:

@@ -11,8 +11,8 @@ from nearfix.errors import InputError
 from nearfix.fusion.results import Fix
 from nearfix.site.model import Site
 from nearfix.tracking import passes
-from nearfix.tracking.packing import likeliest_places, model_of, pack_fixes
-from nearfix.tracking.records import Finding, Model, Records
+from nearfix.tracking.packing import join_fixes, likeliest_places, model_of, pack_fixes
+from nearfix.tracking.records import Model, Records
 from nearfix.tracking.results import Track, TrackState
 from nearfix.types import FloatArray, IntArray
 
@@ -21,6 +21,7 @@ class Tracker:
     """Joins one user's fixes into a track with a velocity. The site gives the dimensions and what "ok" promises.
 
     The user moves at a constant velocity under white acceleration, weak or strong; each fix is right, wrong or a jump.
+    What the fixes' covariance has beyond their scatter is a bias, which stays in the states' covariance.
     `filter` and `smooth` take a whole walk and keep nothing. `update` and `predict` follow a user as fixes arrive.
     Times are in seconds. A fix of None stands for an epoch without one.
     Where a time cannot be right, the track starts anew from the fix, and that state is degraded and says why.
@@ -29,10 +30,9 @@ class Tracker:
     def __init__(self, site: Site) -> None:
         self._model = model_of(site)
         self._period = site.epoch_period
-        self._belief = passes.no_belief()
-        self._finding: int = Finding.NO_TRACK
-        self._recent = deque[tuple[float, FloatArray, float]](maxlen=timing.LOOK_BACK + 1)
-        """The time, position and variance of the last fixes that `update` took."""
+        self._past = passes.no_past()
+        self._recent = deque[tuple[float, bytes, int, int]](maxlen=timing.LOOK_BACK + 1)
+        """The last fixes that `update` took, as `join_fixes` wants them."""
 
     def filter(self, fixes: Iterable[Fix | None], times: ArrayLike | None = None) -> Track:
         """Each state from the fixes up to its time. Without `times`, the fixes are the site's epoch period apart."""
@@ -46,14 +46,10 @@ class Tracker:
         """Take the next fix, and return the state at its time."""
         times = timing.as_seconds([time])
         epochs, candidates = pack_fixes(self._model, [fix])
-        positions, variances = likeliest_places(epochs, candidates)
-        self._recent.append((times[0], positions[0], variances[0]))
-        steps = timing.check_times(*map(np.array, zip(*self._recent, strict=True)))
-        epochs["step"] = steps.seconds[-1]
-        epochs["fault"] = steps.faults[-1]
-        states, beliefs = passes.follow(self._model, self._belief, epochs, candidates)
-        self._belief = beliefs[0]
-        self._finding = states["finding"][0]
+        self._recent.append((times[0], candidates[:-1].tobytes(), epochs["ok"][0], epochs["lasting_bias"][0]))
+        epochs, candidates = join_fixes(self._recent)
+        states, beliefs = passes.follow(self._model, self._past, epochs, candidates, len(epochs) - 1)
+        self._past = passes.Past(states.copy(), beliefs[0])
         return Track(times, states, self._model.dimensions)[0]
 
     def predict(self, time: float) -> TrackState:
@@ -65,7 +61,7 @@ class Tracker:
                 f"The time is {time} s, but the track has reached {reached} s, and cannot predict the past. "
                 "For earlier states, give all the fixes at once to filter or smooth."
             )
-        states = passes.predict(self._model, self._belief, self._finding, times[0] - reached)
+        states = passes.predict(self._model, self._past, times[0] - reached)
         return Track(times, states, self._model.dimensions)[0]
 
     def _run(

@@ -20,7 +20,7 @@ from nearfix_services.common.session import Session
 from nearfix_services.fusion.tables import stream
 from nearfix_services.fusion.tracks.order import TimedFix
 from nearfix_services.fusion.tracks.tables import END, OF_USER, READABLE, START, at, states, walk
-from nearfix_services.fusion.tracks.writer import Writer, unpack_belief
+from nearfix_services.fusion.tracks.writer import Writer, unpack_past
 
 _PAGES = {backwards: walk(states.c.time_s, states.c.state, backwards=backwards) for backwards in (False, True)}
 _PLACE_OF_EPOCH = sa.select(states.c.run, states.c.epoch).where(OF_USER, states.c.epoch == sa.bindparam("number"))
@@ -62,7 +62,7 @@ class Tracks:
     def warm_up(self) -> None:
         """Compile or load the kernel, which must not happen while a transaction holds its locks."""
         if not self._warm:
-            passes.follow(self._model, passes.no_belief(), *pack_fixes(self._model, [None]))
+            passes.follow(self._model, passes.no_past(), *pack_fixes(self._model, [None]))
             self._warm = True
 
     def enter(self, session: Session, fixes: Iterable[TimedFix]) -> None:
@@ -97,8 +97,7 @@ class Tracks:
             return None
         when, epoch, state, belief = max(rows)
         if time is not None and time > when:
-            finding = np.frombuffer(state, STATE)["finding"][0]
-            predicted = passes.predict(self._model, unpack_belief(belief), finding, time - when)
+            predicted = passes.predict(self._model, unpack_past(state, belief), time - when)
             return self._fields(user, time, epoch, predicted.tobytes())
         return self._fields(user, when, epoch, state)
 

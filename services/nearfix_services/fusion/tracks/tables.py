@@ -27,6 +27,7 @@ states = sa.Table(
     sa.Column("candidates", sa.LargeBinary, nullable=False),
     sa.Column("belief", sa.LargeBinary, nullable=False),  # the components that have weight, after the fix
     sa.Column("run", sa.Integer, nullable=False, server_default="0"),  # rises when the epochs are counted anew
+    sa.Column("lasting_bias", sa.Integer, nullable=False, server_default="1"),  # the fix's
     sa.Index("track_states_in_order", "user", "run", "epoch"),
     sa.Index("track_states_by_time", "user", "time_s", "epoch"),
     sa.Index("track_states_by_event", "event"),

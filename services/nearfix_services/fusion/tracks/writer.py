@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
-from nearfix.timing import LOOK_BACK, REASONS, Fault, check_times
+from nearfix.timing import LOOK_BACK, REASONS, Fault
 from nearfix.tracking import passes
-from nearfix.tracking.packing import likeliest_places, new_epochs, pack_fixes
-from nearfix.tracking.records import CANDIDATE, COMPONENT, STATE, Model, Records
+from nearfix.tracking.packing import join_fixes, pack_fixes
+from nearfix.tracking.records import COMPONENT, STATE, Model, Records
 from nearfix.types import IntArray
 from nearfix_services.common.database import Database
 from nearfix_services.common.session import Session
@@ -29,6 +29,7 @@ class _Row(NamedTuple):
     epoch: int
     time_s: float
     ok: int
+    lasting_bias: int
     candidates: bytes
     state: bytes = b""
     """Empty, like the belief, while the fix is new."""
@@ -36,18 +37,18 @@ class _Row(NamedTuple):
 
 
 _PAGE = 64
-_FIX = states.c.time_s, states.c.ok, states.c.candidates
+_FIX = states.c.time_s, states.c.ok, states.c.lasting_bias, states.c.candidates
 _FIXES_BEFORE = walk(*_FIX, backwards=True)
-_BELIEF_BEFORE = walk(states.c.belief, backwards=True)
+_PAST = walk(states.c.state, states.c.belief, backwards=True)
 _ONWARDS = walk(*_FIX, states.c.state, states.c.belief, inclusive=True)
 _CHANGE = states.update().where(OF_USER, states.c.epoch == sa.bindparam("number"))
 
 
-def unpack_belief(packed: bytes) -> Records:
+def unpack_past(state: bytes, components: bytes) -> passes.Past:
     belief = passes.no_belief()
-    stored = np.frombuffer(packed, COMPONENT)
+    stored = np.frombuffer(components, COMPONENT)
     belief[: len(stored)] = stored
-    return belief
+    return passes.Past(np.frombuffer(state, STATE), belief)
 
 
 class Writer:
@@ -65,10 +66,11 @@ class Writer:
         epochs, candidates = pack_fixes(self._model, [fix.fix for fix in fixes])
         shared = {"user": user, "version": VERSION, "dimensions": who["d"], "fused_at": time.time(), "event": event}
         blank = {"follows": 0, "state": b"", "belief": b""}
+        fields = epochs[["first", "count", "ok", "lasting_bias"]].tolist()
         rows = [
             {"run": run, "epoch": fix.epoch, "time_s": fix.time, "received_at": fix.received_at, **shared, **blank}
-            | {"ok": ok, "candidates": candidates[first : first + count].tobytes()}
-            for fix, run, (first, count, ok) in zip(fixes, runs, epochs[["first", "count", "ok"]].tolist(), strict=True)
+            | {"ok": ok, "lasting_bias": lasting_bias, "candidates": candidates[first : first + count].tobytes()}
+            for fix, run, (first, count, ok, lasting_bias) in zip(fixes, runs, fields, strict=True)
         ]
         session.run_each(self._put, rows)
         stale: list[Place] = sorted((run, fix.epoch) for run, fix in zip(runs, fixes, strict=True))
@@ -79,13 +81,14 @@ class Writer:
     def _rerun(self, session: Session, who: dict[str, object], start: Place, event: int) -> Place:
         """Run the filter from a place on, and return the place beyond which nothing can have changed."""
         earlier = [_Row(*row) for row in reversed(session.run(_FIXES_BEFORE, **who, **at(start), limit=LOOK_BACK))]
-        before = session.run(_BELIEF_BEFORE, **who, **at(start), limit=1)
-        belief = unpack_belief(before[0][2] if before else b"")
+        before = session.run(_PAST, **who, **at(start), limit=1)
+        past = unpack_past(*before[0][2:]) if before else passes.no_past()
         since_new = 0
         while rows := [_Row(*row) for row in session.run(_ONWARDS, **who, **at(start), limit=_PAGE + 1)]:
             page = rows[:_PAGE]
-            epochs, candidates = _checked_fixes(earlier + page)
-            made, beliefs = passes.follow(self._model, belief, epochs[len(earlier) :], candidates)
+            fixes = [(row.time_s, row.candidates, row.ok, row.lasting_bias) for row in earlier + page]
+            epochs, candidates = join_fixes(fixes)
+            made, beliefs = passes.follow(self._model, past, epochs, candidates, len(earlier))
             changes = []
             settled = END if len(rows) <= _PAGE else None
             for i, row in enumerate(page):
@@ -94,30 +97,20 @@ class Writer:
                     since_new = 0
                     _log_fault(who["name"], row, epochs["fault"][: len(earlier) + i + 1])
                 components = beliefs[i][: max(np.count_nonzero(beliefs[i]["weight"]), 1)]
-                if not _is_unchanged(row, made[i]["finding"], components):
+                if not _is_unchanged(row, made[i], components):
                     packed = {"state": made[i].tobytes(), "belief": components.tobytes()}
                     follows = int(len(earlier) + i > 0)
                     changes.append({**who, "number": row.epoch, "event": event, "follows": follows, **packed})
-                elif since_new >= LOOK_BACK:  # until then, the new fix still bears on how the times are judged
+                elif since_new >= LOOK_BACK:  # until then, the new fix still bears on the times and the bias
                     settled = row.run, row.epoch
                     break
             session.run_each(_CHANGE, changes)
             if settled:
                 return settled
             earlier = page[-LOOK_BACK:]
-            belief = beliefs[-1]
+            past = passes.Past(made[-1:], beliefs[-1])
             start = rows[-1].run, rows[-1].epoch
         return END
-
-
-def _checked_fixes(rows: list[_Row]) -> tuple[Records, Records]:
-    """The rows' EPOCH records, with their times judged, and their CANDIDATE records with the spare one."""
-    epochs = new_epochs((len(row.candidates) // CANDIDATE.itemsize for row in rows), (row.ok for row in rows))
-    packed = bytearray().join([*(row.candidates for row in rows), bytes(CANDIDATE.itemsize)])
-    candidates = np.frombuffer(packed, CANDIDATE)
-    times = np.array([row.time_s for row in rows])
-    epochs["step"], epochs["fault"] = check_times(times, *likeliest_places(epochs, candidates))
-    return epochs, candidates
 
 
 def _log_fault(user: object, row: _Row, faults: IntArray) -> None:
@@ -128,10 +121,15 @@ def _log_fault(user: object, row: _Row, faults: IntArray) -> None:
         log.log(level, "In a track, %s", REASONS[fault], extra={"user": user, "epoch": row.epoch, "time_s": row.time_s})
 
 
-def _is_unchanged(row: _Row, finding: int, new: Records) -> bool:
-    """Whether a row has this finding, and this belief to ten nanometres, with its covariances to a millionth."""
+def _is_unchanged(row: _Row, state: Records, new: Records) -> bool:
+    """Whether a row has this finding, and this belief to ten nanometres, with all covariances to a millionth."""
     old = np.frombuffer(row.belief, COMPONENT)
-    if len(new) != len(old) or np.frombuffer(row.state, STATE)["finding"][0] != finding:
+    if len(new) != len(old):
+        return False
+    stored = np.frombuffer(row.state, STATE)[0]
+    if stored["finding"] != state["finding"]:
+        return False
+    if np.abs(state["covariance"] - stored["covariance"]).max() > 1e-6 * np.abs(stored["covariance"]).max():
         return False
     plain = [name for name in COMPONENT.names or () if name != "covariance"]
     sizes = np.abs(old["covariance"]).max(axis=(1, 2), keepdims=True)
