@@ -1,7 +1,8 @@
 """The errors that are left in the directions of a calibrated station: their map, and their size.
 
-They are measured on the reports that fusion would get, from all of a snapshot's looks. The size is the standard
-deviation of the Student's t that fits the errors which remain when each point's bias is predicted from the others.
+They are measured on the reports that fusion would get, from all of a snapshot's looks. The size is the scale of the
+Student's t that fits the errors which remain when each point's bias is predicted from the others. It leaves out their
+tails, which are echoes: the station's allowances and the map's own variance are added for those.
 """
 
 import math
@@ -15,7 +16,6 @@ from nearfix.calibration.held_out import ENOUGH_POINTS
 from nearfix.calibration.pose import PoseProblem
 from nearfix.calibration.walk import Walk, in_view
 from nearfix.estimation.results import UnusableSamplesError
-from nearfix.fusion.error_scale import TYPICAL_SCALE
 from nearfix.receiver import Receiver
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray, IntArray
@@ -76,7 +76,7 @@ def _reported(site: Site, problem: PoseProblem, walk: Walk, column: int) -> dict
 
 
 def _direction_sigma(residuals: FloatArray, points: int) -> float:
-    """The residuals' standard deviation, which is widened where few points have shown it."""
-    sigma = student_scale(np.sum(residuals**2, axis=1), residuals.shape[1]) / TYPICAL_SCALE
+    """The residuals' scale, which is widened where few points have shown it."""
+    sigma = student_scale(np.sum(residuals**2, axis=1), residuals.shape[1])
     sigma *= math.sqrt(1 + ENOUGH_POINTS / points)
     return math.radians(max(round(math.degrees(sigma), _DECIMALS), 10.0**-_DECIMALS))

@@ -92,7 +92,7 @@ def _try_out(
                 rise.extend(direct_share(others.stations[i], observed) - direct_share(site.stations[i], observed))
         is_repaired = any(len(rise) and np.mean(rise) > _REPAIR for rise in rises.values())
         held_out, before, after = walk.only(np.array(rows)), joined(befores), joined(afters)
-        useless = no_benefit(site, held_out, before, after, is_repaired)
+        useless = no_benefit(site, [fit.station for fit in fits.values()], held_out, before, after, is_repaired)
         if is_enough and not useless:
             break
     return held_out, before, after, useless

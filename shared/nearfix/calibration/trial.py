@@ -9,7 +9,7 @@ from nearfix.calibration.results import RoomReport, Trial
 from nearfix.calibration.walk import Walk
 from nearfix.errors import InputError
 from nearfix.locator import Locator
-from nearfix.site.model import Site
+from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray, IntArray
 
 _CHECK = "Check that the positions belong to these epochs and are in the site's frame, in metres"
@@ -43,11 +43,14 @@ def joined(trials: Sequence[Trial]) -> Trial:
     return Trial(tuple(fix for one in trials for fix in one.fixes), np.concatenate([one.errors for one in trials]))
 
 
-def no_benefit(site: Site, walk: Walk, before: Trial, after: Trial, is_repaired: bool) -> str | None:
+def no_benefit(
+    site: Site, learnt: Sequence[Station], walk: Walk, before: Trial, after: Trial, is_repaired: bool
+) -> str | None:
     """Why the held-out epochs give no reason to prefer the calibration to the site as it was given, if they do not.
 
-    It must make the errors smaller or the regions truer, and leave the median error no larger. The exception is a
-    station that `is_repaired`: the others may have hidden its fault, so it is enough that the fixes are not worse.
+    It must make the errors smaller or the regions truer, unless a `learnt` station has a direction map, which passed
+    a trial of its own. And the errors must not be worse: beyond chance, or in both their median and geometric mean.
+    The others may have hidden the fault of a station that `is_repaired`, so then only a sure loss counts.
     """
     limits = _LEAST_ERROR, _LOST * site.ok_error
     old, new = (np.clip(one.errors, *limits) for one in (before, after))
@@ -56,8 +59,9 @@ def no_benefit(site: Site, walk: Walk, before: Trial, after: Trial, is_repaired:
         return None
     old_median, new_median = float(np.median(old)), float(np.median(new))
     truer = _losses(before, walk, limits[1]) - _losses(after, walk, limits[1])
-    is_worse = new_median > old_median or helps(-gains, walk.points)
-    if not is_worse and (helps(gains, walk.points) or helps(truer, walk.points)):
+    is_worse = (new_median > old_median and gains.mean() < 0) or helps(-gains, walk.points)
+    is_mapped = any(s.calibration is not None and s.calibration.direction_map is not None for s in learnt)
+    if not is_worse and (is_mapped or helps(gains, walk.points) or helps(truer, walk.points)):
         return None
     was, now = (f"{np.median(one.errors):.3g} m".replace("inf m", "no fix") for one in (before, after))
     return (
