@@ -26,7 +26,7 @@ from nearfix.model.coordinates import UP_COSINE
 from nearfix.paper.vnnce import PublishedEstimator
 from nearfix.site.conventions import is_plain, model_delays, model_gains, to_model, to_recorded
 from nearfix.site.looks import look_hops
-from nearfix.site.model import Site, Station
+from nearfix.site.model import Site, Station, one_look
 from nearfix.types import Algorithm, ComplexArray, FloatArray, check_algorithm
 
 
@@ -266,7 +266,7 @@ def _look_estimator(site: Site, station: Station, gains: ComplexArray, *, is_sur
         return LookPlaceEstimator(site, station, gains)
     from nearfix.estimation.looks.estimator import LookEstimator
 
-    single = _vnnce(site, replace(station.one_look, direction_sigma=0.0), gains)
+    single = _vnnce(site, replace(one_look(station), direction_sigma=0.0), gains)
     return LookEstimator(station, single, is_imperfect(site, station))
 
 

@@ -12,7 +12,7 @@ from nearfix.recordings.recording import block_shape, corner
 from nearfix.site.conventions import model_gains, recorded_delays, recorded_gains, to_model
 from nearfix.site.echo_map import MAX_POINTS
 from nearfix.site.looks import strongest_look
-from nearfix.site.model import Calibration, Site, Station
+from nearfix.site.model import Calibration, Site, Station, one_look
 from nearfix.types import ComplexArray, FloatArray, IntArray
 
 SAME_POINT = 0.05
@@ -51,7 +51,7 @@ class Walk:
 
     def observations(self, station: Station, column: int) -> "Observations":
         """The usable epochs of a column, as this station's settings read it, with one look of each."""
-        samples = to_model(station.one_look, strongest_look(station, self.recorded(station, column)))
+        samples = to_model(one_look(station), strongest_look(station, self.recorded(station, column)))
         samples = samples.reshape(*samples.shape[:2], -1)
         samples = np.where(np.isfinite(samples), samples, 0)
         if station.combiner is None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nearfix.model.arrays import MIN_ANTENNAS
 from nearfix.site.looks import join_looks, split_looks
-from nearfix.site.model import Station
+from nearfix.site.model import Station, one_look
 from nearfix.types import ComplexArray, FloatArray
 
 
@@ -27,7 +27,7 @@ def look_axis(station: Station) -> tuple[int, ...]:
 def to_model(station: Station, samples: ComplexArray, pilot: complex = 1) -> ComplexArray:
     """Recorded samples, shape (..., *snapshot_shape), as (..., *radio.sample_shape[, looks]), over the pilot."""
     if station.look_count > 1:
-        looks = to_model(station.one_look, split_looks(station, samples), pilot)
+        looks = to_model(one_look(station), split_looks(station, samples), pilot)
         return np.moveaxis(looks, -1 - len(station.radio.sample_shape), -1)
     with np.errstate(all="ignore"):
         if station.sample_form != "cartesian":
@@ -49,7 +49,7 @@ def to_recorded(station: Station, channel: ComplexArray) -> ComplexArray:
     """The model's channel or samples in the radio's own layout and phase sign; zero where the model has no sample."""
     if station.look_count > 1:
         looks = np.moveaxis(channel, -1, -1 - len(station.radio.channel_shape))
-        return join_looks(station, to_recorded(station.one_look, looks))
+        return join_looks(station, to_recorded(one_look(station), looks))
     channel = channel.conj() if station.phase_sign == 1 else channel
     grid = channel[..., None] if station.subcarriers is None else channel
     if _moves_rows(station) and grid.shape[-2] == station.array.antennas:  # and so is not a combiner's outputs

@@ -9,18 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
-from nearfix.site.model import Site, Station
+from nearfix.site.model import Site, Station, one_look
 from nearfix.site.validation import check_carriers
 from nearfix.types import ComplexArray, FloatArray
 
 
 def split_looks(station: Station, samples: ComplexArray) -> ComplexArray:
-    """Snapshots (..., *station.snapshot_shape) as (..., look_count, *station.one_look.snapshot_shape)."""
+    """Snapshots (..., *station.snapshot_shape) as (..., look_count, *one_look(station).snapshot_shape)."""
     lead = samples.shape[: samples.ndim - len(station.snapshot_shape)]
     packets = np.moveaxis(samples.reshape(*lead, station.snapshot_shape[0], -1, station.looks), -1, len(lead))
     if station.polarization == "both" and station.polarization_order == "interleaved":
         packets = packets.reshape(*lead, station.looks, station.array.antennas, 2, -1).swapaxes(-2, -3)
-    return packets.reshape(*lead, station.look_count, *station.one_look.snapshot_shape)
+    return packets.reshape(*lead, station.look_count, *one_look(station).snapshot_shape)
 
 
 def join_looks(station: Station, looks: ComplexArray) -> ComplexArray:
@@ -61,7 +61,7 @@ def with_one_look(site: Site) -> Site:
     """The site whose stations record one look in each snapshot. It is the same site if they do so already."""
     if all(station.look_count == 1 for station in site.stations):
         return site
-    return replace(site, stations=tuple(station.one_look for station in site.stations))
+    return replace(site, stations=tuple(one_look(station) for station in site.stations))
 
 
 def look_hops(station: Station, carriers: ArrayLike | None = None) -> FloatArray:

@@ -68,8 +68,7 @@ class Station(StationSettings):
         return self.looks * self.polarizations_used
 
     @cached_property
-    def one_look(self) -> "Station":
-        """The station that would record each look as a snapshot of its own, on the site's carrier."""
+    def _one_look(self) -> "Station":
         if self.polarization == "both":
             return replace(self, looks=1, look_carriers=None, polarizations=1, polarization=0)
         return self if self.looks == 1 else replace(self, looks=1, look_carriers=None)
@@ -188,3 +187,8 @@ class Site(SiteSettings):
                 return station
         known = ", ".join(station.id for station in self.stations)
         raise InputError(f'The site has no station "{station_id}". Its stations are {known}.')
+
+
+def one_look(station: Station) -> Station:
+    """The station that would record each look as a snapshot of its own, on the site's carrier."""
+    return station._one_look

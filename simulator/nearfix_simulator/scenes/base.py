@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from nearfix.recordings.carriers import retuned_station
 from nearfix.site.conventions import look_axis, model_delays, model_gains, to_recorded, to_samples
 from nearfix.site.looks import look_hops
-from nearfix.site.model import Site, Station
+from nearfix.site.model import Site, Station, one_look
 from nearfix.types import ComplexArray, FloatArray
 from nearfix_simulator.scenes.polarization import port_gains
 from nearfix_simulator.scenes.waves import Waves, channel, free_space_gain, pattern
@@ -111,9 +111,9 @@ class Scene(ABC):
 
         A packet has its own carrier, phase and timing. A second polarization has its own ports, and so its own flaws.
         """
-        ports, factors = [station.one_look], np.ones((1, len(waves.gains)), np.complex128)
+        ports, factors = [one_look(station)], np.ones((1, len(waves.gains)), np.complex128)
         if station.polarization == "both":
-            ports.append(replace(station.one_look, id=f"{station.id}, second polarization"))
+            ports.append(replace(one_look(station), id=f"{station.id}, second polarization"))
             factors = port_gains(len(waves.gains), rng)
         looks = []
         for hop, late in zip(hops, lateness, strict=False):

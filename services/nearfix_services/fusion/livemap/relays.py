@@ -16,7 +16,7 @@ from nearfix.client import ServiceError, refusal, user_path
 from nearfix.messages.fields import NAME_PATTERN
 from nearfix.messages.limits import MAX_EPOCH, MAX_NAME, MIN_EPOCH
 from nearfix.site.conventions import usable
-from nearfix.site.model import Site, Station
+from nearfix.site.model import Site, Station, one_look
 from nearfix_services.common.errors import ApiError
 from nearfix_services.fusion.settings import FusionSettings
 
@@ -64,7 +64,7 @@ def _shown_subcarrier(station: Station) -> dict[str, int]:
     """The query for the channel that the page draws: the first packet's, on the middle subcarrier that counts."""
     query = {"look": 0} if station.looks > 1 else {}
     if station.subcarriers is not None:
-        counting = np.flatnonzero(usable(station.one_look)[0].any(axis=0))
+        counting = np.flatnonzero(usable(one_look(station))[0].any(axis=0))
         query["subcarrier"] = int(counting[len(counting) // 2])
     return query
 

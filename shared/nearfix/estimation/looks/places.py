@@ -16,7 +16,7 @@ from nearfix.estimation.places.estimator import PlaceEstimator
 from nearfix.estimation.results import ChannelEstimate, Place, Prior
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.recordings.carriers import retuned_station
-from nearfix.site.model import Site, Station
+from nearfix.site.model import Site, Station, one_look
 from nearfix.types import ComplexArray, FloatArray
 
 SAME_CARRIER_CYCLES = 0.02
@@ -30,7 +30,7 @@ class LookPlaceEstimator(OnCarriers):
 
     def __init__(self, site: Site, station: Station, gains: ComplexArray) -> None:
         super().__init__(station)
-        self._site, self._station, self._gains = site, station.one_look, gains
+        self._site, self._station, self._gains = site, one_look(station), gains
         self._own = PlaceEstimator(site, self._station, gains)
         self._others: dict[float, PlaceEstimator] = {}
         self._band = Band(self.radio.offsets) if len(self.radio.offsets) > 1 else None
