@@ -206,7 +206,6 @@ def cues_of(scene, members, fitted_state, state):
         if path.role == "bounce":
             cues["bounces"] += 1
             cues["bounce_level_deficit"] += deficit
-            cues["bounce_excess_loss"] += excess_loss
             continue
         cues["direct_paths"] += 1
         cues["excess_loss"] += excess_loss

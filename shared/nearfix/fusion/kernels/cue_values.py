@@ -131,8 +131,6 @@ def set_hypothesis_cues(problem: FusionProblem, members: IntArray, hypothesis: P
                 cues.vector[i] += member.cues.vector[i]
             if member.role == DIRECT:
                 cues.excess_loss += excess_loss(station, member, hypothesis)
-            elif member.role == BOUNCE:
-                cues.bounce_excess_loss += excess_loss(station, member, hypothesis)
         distance = distance_to(station, hypothesis.state)
         rx_excess = report.peak_level + math.log(distance) - hypothesis.log_tx_amplitude
         cues.excess_rx_level += min(max(rx_excess, 0.0), EXCESS_LEVEL_CAP)

@@ -41,8 +41,6 @@ class Cues:
     """Σ nats by which a path's likelihood at the fitted state is below its peak."""
     excess_loss: Penalty
     """Σ ln(1 + (A − a path's transmit level)² / LEVEL_SCALE²), over direct paths. One transmitter sent them all."""
-    bounce_excess_loss: Penalty
-    """The same, over the bounces."""
     excess_rx_level: Penalty
     """Σ over all stations of the nepers by which the strongest path exceeds the free-space level that A predicts."""
     excess_tx_level: Penalty

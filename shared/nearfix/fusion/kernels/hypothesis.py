@@ -121,8 +121,10 @@ def _position_score(
     """A member's share of the weighted cues that depend on the position. `Candidate.log_odds` has the others."""
     if candidate.role == AT_PLACE:
         return 0.0
-    loss_weight = site.weights.excess_loss if candidate.role == DIRECT else site.weights.bounce_excess_loss
-    return loss_weight * excess_loss(station, candidate, hypothesis) + site.weights.misfit * its_misfit
+    score = site.weights.misfit * its_misfit
+    if candidate.role == DIRECT:
+        score += site.weights.excess_loss * excess_loss(station, candidate, hypothesis)
+    return score
 
 
 @inner
