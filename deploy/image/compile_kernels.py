@@ -2,7 +2,7 @@
 
 from concurrent.futures import ProcessPoolExecutor
 
-from nearfix.fusion.fusion import Fusion
+from nearfix.fusion_centre import FusionCentre
 from nearfix.messages.soundness import are_sound
 from nearfix.receiver import Receiver
 from nearfix.tracking.tracker import Tracker
@@ -19,7 +19,7 @@ def compile_fusion() -> None:
     are_sound(b"")
     for preset in PRESETS.values():
         site = preset.site()
-        Fusion(site).warm_up()
+        FusionCentre(site).warm_up()
         Tracker(site).smooth([None, None], [0.0, 1.0])
 
 

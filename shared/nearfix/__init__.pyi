@@ -14,6 +14,7 @@ from .diagnosis import Finding as Finding
 from .diagnosis import diagnose as diagnose
 from .errors import InputError as InputError
 from .errors import NearfixError as NearfixError
+from .estimation.measurement import Report as Report
 from .estimation.paths.estimator import ChannelEstimator as ChannelEstimator
 from .estimation.protocol import Estimator as Estimator
 from .estimation.protocol import RefiningEstimator as RefiningEstimator
@@ -30,7 +31,6 @@ from .fusion.results import Hypothesis as Hypothesis
 from .fusion.results import Verdict as Verdict
 from .locator import Locator as Locator
 from .locator import LoopResult as LoopResult
-from .measurement import Report as Report
 from .messages.fields import ComplexNumber as ComplexNumber
 from .messages.fields import ComplexVector as ComplexVector
 from .messages.paths import PathMessage as PathMessage

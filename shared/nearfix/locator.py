@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
 from nearfix.estimation.guest import checked_estimate
+from nearfix.estimation.measurement import Report, to_prior
 from nearfix.estimation.protocol import EstimatorFactory
 from nearfix.estimation.results import ChannelEstimate, UnusableSamplesError
-from nearfix.fusion.fusion import Fusion
 from nearfix.fusion.protocol import FusionFactory
 from nearfix.fusion.results import Fix, Verdict
-from nearfix.measurement import Report, to_prior
+from nearfix.fusion_centre import FusionCentre
 from nearfix.receiver import Receiver
 from nearfix.site.model import Site
 from nearfix.types import Algorithm, ComplexArray, FloatArray
@@ -50,7 +50,7 @@ class Locator:
     ) -> None:
         self.site = site
         self._receivers = [Receiver(site, s.id, algorithm, paths=paths, estimator=estimator) for s in site.stations]
-        self._fusion = Fusion(site, algorithm, fusion=fusion)
+        self._fusion = FusionCentre(site, algorithm, fusion=fusion)
 
     def locate(self, samples: Epoch, *, carriers: Carriers | None = None) -> Fix:
         """The fix from one snapshot for each station, in the site's order, each of its `snapshot_shape`.

@@ -13,6 +13,7 @@ from nearfix.errors import InputError
 from nearfix.estimation.guest import GuestEstimator, as_guests_see_it
 from nearfix.estimation.looks.guest import LookGuest
 from nearfix.estimation.looks.snapshot import OnCarriers, without_gaps_in_looks
+from nearfix.estimation.measurement import Measurements, Report, to_records
 from nearfix.estimation.paths.estimator import ChannelEstimator, measure
 from nearfix.estimation.paths.misfit import is_imperfect
 from nearfix.estimation.paths.power import beam_powers, delay_profile
@@ -21,7 +22,6 @@ from nearfix.estimation.protocol import EstimatorFactory, RefiningEstimator
 from nearfix.estimation.results import ChannelEstimate, Path, Place, Prior, UnusableSamplesError, as_snapshot
 from nearfix.fusion.direction_bias import with_bias
 from nearfix.fusion.report import Reporter
-from nearfix.measurement import Measurements, Report, to_records
 from nearfix.model.coordinates import UP_COSINE
 from nearfix.paper.vnnce import PublishedEstimator
 from nearfix.site.conventions import is_plain, model_delays, model_gains, to_model, to_recorded

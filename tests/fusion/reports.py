@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from nearfix import Site, Station
+from nearfix.estimation.measurement import Report, to_records
 from nearfix.estimation.results import Path, Place
-from nearfix.measurement import Report, to_records
 from nearfix.model.arrays import AntennaArray, LinearArray, PlanarArray
 
 C = 299_792_458.0

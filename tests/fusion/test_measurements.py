@@ -9,10 +9,10 @@ from scipy.optimize import least_squares
 from scipy.stats import chi2
 
 from nearfix import InputError
+from nearfix.estimation.measurement import MEASUREMENT, Report, to_prior
 from nearfix.fusion.environments import ENVIRONMENTS
-from nearfix.fusion.fusion import Fusion
 from nearfix.fusion.packing import pack_stations
-from nearfix.measurement import MEASUREMENT, Report, to_prior
+from nearfix.fusion_centre import FusionCentre
 from nearfix.model.arrays import AntennaArray, PlanarArray
 from nearfix.site.model import Calibration
 from tests.fusion.reports import (
@@ -74,7 +74,10 @@ def least_squares_fit(site, reports, stations):
 )
 def test_the_fix_and_the_priors_are_weighted_least_squares(site, rng):
     reports = reports_from(site, USER, rng)
-    (fix, priors), (position, covariance) = Fusion(site).solve(reports), least_squares_fit(site, reports, site.stations)
+    (fix, priors), (position, covariance) = (
+        FusionCentre(site).solve(reports),
+        least_squares_fit(site, reports, site.stations),
+    )
     assert fix.status == "ok"
     np.testing.assert_allclose(fix.position, position, rtol=0, atol=2e-5)
     np.testing.assert_allclose(fix.covariance, covariance, atol=0.005 * covariance.max())
@@ -97,7 +100,7 @@ def test_a_common_clock_helps_across_the_delays_period_and_own_clocks_do_no_harm
     errors = {}
     for timing_sigma in (None, 0.0):
         site = room_site(subcarriers=BAND, timing_sigma=timing_sigma)
-        fusion, errors[timing_sigma], distances = Fusion(site), [], []
+        fusion, errors[timing_sigma], distances = FusionCentre(site), [], []
         for user in rng.uniform((3, 3, 0.6), (29, 17, 2.6), (300, 3)):
             clocks = rng.uniform(-1e-6, 1e-6, 4) if timing_sigma is None else np.full(4, rng.uniform(-1e-6, 1e-6))
             pairs = zip(site.stations, clocks, strict=True)
@@ -125,19 +128,19 @@ def test_every_term_of_a_pose_error_enters_the_covariance(rng):
         by_user = slopes(lambda at, s=s: coordinates(s, at)[:3], USER, 1e-5)
         information += by_user.T @ np.linalg.solve(np.diag(SIGMAS[:3] ** 2) + by_pose @ by_pose.T, by_user)
     expected = inflation(site) * np.linalg.inv(information)
-    covariance = Fusion(site).fuse(reports_from(site, USER)).covariance
+    covariance = FusionCentre(site).fuse(reports_from(site, USER)).covariance
     np.testing.assert_allclose(covariance, expected, atol=0.005 * expected.max())
 
 
 def test_the_range_of_a_plane_wave_radio_is_ignored():
     site = room_site(plane_wave=True)
     reports = {s.id: report(s, replace(path_from(s, USER), inverse_range=0.0)) for s in site.stations}
-    np.testing.assert_allclose(Fusion(site).fuse(reports).position, USER, atol=1e-4)
+    np.testing.assert_allclose(FusionCentre(site).fuse(reports).position, USER, atol=1e-4)
 
 
 def test_grating_lobes_in_both_cosines_are_resolved(rng):
     site = room_site(PlanarArray(8, 8, 0.01, 0.015))
-    fusion, period = Fusion(site), 2 / 3
+    fusion, period = FusionCentre(site), 2 / 3
     for user in rng.uniform((3, 3, 0.6), (29, 17, 2.6), (30, 3)):
         reports = reports_from(site, user, rng)
         for item in reports.values():
@@ -152,15 +155,15 @@ def test_antennas_at_any_positions_hear_from_behind(depth, rng):
     reports, first = reports_from(site, USER), site.stations[0]
     assert first.pose.ahead(USER) < -0.5
     reports["bs1"] = report(first, replace(path_from(first, USER), behind=depth > 0))
-    assert Fusion(site).fuse(reports).stations[0].state == "used"
+    assert FusionCentre(site).fuse(reports).stations[0].state == "used"
     panel = with_station(room_site(), 0, rotation=math.pi)
-    assert "behind" in Fusion(panel).fuse(reports_from(panel, USER)).stations[0].reason
+    assert "behind" in FusionCentre(panel).fuse(reports_from(panel, USER)).stations[0].reason
 
 
 @pytest.mark.parametrize("environment", ["open", "reflective"])
 def test_one_station_of_places_is_ok_alone_unless_it_has_doubts(environment, rng):
     station = ceiling(rng)
-    fusion = Fusion(replace(room_site(heights=None, environment=environment), stations=(station,)))
+    fusion = FusionCentre(replace(room_site(heights=None, environment=environment), stations=(station,)))
 
     def solved(*places, warning=None):
         return fusion.solve({"ceiling": report(station, *places, warning=warning)})
@@ -185,7 +188,7 @@ def test_a_panel_decides_between_places_and_both_get_priors(rng):
     station, panel = ceiling(rng), room_site().stations[0]
     site = replace(room_site(), stations=(panel, station))
     places = place((25, 4, 1), 0.6, dimensions=3), place(USER, 0.39, dimensions=3)
-    fix, priors = Fusion(site).solve(
+    fix, priors = FusionCentre(site).solve(
         {"bs1": report(panel, path_from(panel, USER)), "ceiling": report(station, *places)}
     )
     assert (fix.status, fix.stations[1].path) == ("ok", 1)
@@ -199,14 +202,14 @@ def test_a_verdict_resolves_to_the_path_that_was_used():
     reports, first = reports_from(site, USER), site.stations[0]
     reports["bs1"] = report(first, path_from(first, (25, 9, 1), loss=1.6), path_from(first, USER))
     del reports["bs4"]
-    verdicts = Fusion(site).fuse(reports).stations
+    verdicts = FusionCentre(site).fuse(reports).stations
     assert (verdicts[0].path, verdicts[3].measurement) == (1, None)
     assert verdicts[0].measurement.cosine == pytest.approx(coordinates(first, USER)[0])
 
 
 def test_damaged_records_of_one_station_neither_crash_nor_mislead(rng):
     site = room_site(subcarriers=BAND, timing_sigma=0.0, environment="reflective")
-    fusion, reports = Fusion(site), reports_from(site, USER, rng)
+    fusion, reports = FusionCentre(site), reports_from(site, USER, rng)
     for _ in range(300):
         data = np.frombuffer(bytearray(reports["bs1"].measurements.tobytes() * 2), np.float64)
         data[rng.integers(1, len(data) // 2, 3)] = rng.choice([np.nan, np.inf, -np.inf, 0, -1, 1e300, 1e-300], 3)
@@ -226,4 +229,4 @@ def test_damaged_records_of_one_station_neither_crash_nor_mislead(rng):
 )
 def test_the_published_algorithm_refuses_other_radios(site, words):
     with pytest.raises(InputError, match=words):
-        Fusion(site, "published")
+        FusionCentre(site, "published")

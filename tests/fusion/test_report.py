@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from nearfix import ChannelEstimator
+from nearfix.estimation.measurement import to_records
 from nearfix.fusion.report import MOST_TIMED_PATHS, Reporter
-from nearfix.measurement import to_records
 from tests.fusion.reports import BAND, LINE, C, coordinates, path_from, room_site
 from tests.library.truth import noise
 

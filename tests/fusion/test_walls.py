@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nearfix.fusion.fusion import Fusion
 from nearfix.fusion.results import longest_semi_axis
+from nearfix.fusion_centre import FusionCentre
 from nearfix.model.arrays import LinearArray
 from tests.fusion.reports import coordinates, path_from, report, room_site, squared_distance, with_station
 
@@ -38,7 +38,7 @@ def reach(fix):
 
 
 def test_echoes_in_the_walls_settle_what_two_opposite_stations_cannot():
-    bare, helped = (Fusion(ROOM).fuse(heard(ROOM, BETWEEN, {"bs1", "bs3"}, beyond)) for beyond in (None, 0.0))
+    bare, helped = (FusionCentre(ROOM).fuse(heard(ROOM, BETWEEN, {"bs1", "bs3"}, beyond)) for beyond in (None, 0.0))
     assert (bare.status, helped.status) == ("degraded", "ok")
     assert reach(helped) < reach(bare) / 3
     assert helped.position == pytest.approx(BETWEEN[:2], abs=0.03)
@@ -47,7 +47,7 @@ def test_echoes_in_the_walls_settle_what_two_opposite_stations_cannot():
 
 @pytest.mark.parametrize(("beyond", "direct"), [(0.0, 2), (0.15, 2), (0.7, 2), (4.0, 3), (None, 3)])
 def test_the_ellipse_holds_the_user_wherever_the_walls_really_are(beyond, direct):
-    rng, fusion = np.random.default_rng(1), Fusion(ROOM)
+    rng, fusion = np.random.default_rng(1), FusionCentre(ROOM)
     users = rng.uniform((6, 4, 1.6), (26, 16, 1.6), (80, 3))
     fixes = [fusion.fuse(heard(ROOM, user, ("bs1", "bs3", "bs2")[:direct], beyond, rng)) for user in users]
     distances = [squared_distance(fix, user) for fix, user in zip(fixes, users, strict=True) if fix.status == "ok"]
@@ -58,7 +58,7 @@ def test_the_ellipse_holds_the_user_wherever_the_walls_really_are(beyond, direct
 @pytest.mark.parametrize("roll", [0.0, 0.2])
 def test_one_bearing_and_the_walls_give_a_position_but_no_ok(roll):
     site = with_station(ROOM, 0, roll=roll)
-    fix = Fusion(site).fuse(heard(site, BETWEEN, {"bs1"}))
+    fix = FusionCentre(site).fuse(heard(site, BETWEEN, {"bs1"}))
     assert fix.status == "degraded"
     assert fix.position == pytest.approx(BETWEEN[:2], abs=0.1)
 
@@ -66,5 +66,5 @@ def test_one_bearing_and_the_walls_give_a_position_but_no_ok(roll):
 @pytest.mark.parametrize("fields", [{"area": None}, {"environment": "open"}])
 def test_only_a_room_with_an_area_has_walls(fields):
     site, direct = replace(ROOM, **fields), ("bs1", "bs2", "bs3", "bs4")
-    bare, echoed = (Fusion(site).fuse(heard(site, BETWEEN, direct, beyond)) for beyond in (None, 0.0))
+    bare, echoed = (FusionCentre(site).fuse(heard(site, BETWEEN, direct, beyond)) for beyond in (None, 0.0))
     assert reach(echoed) == pytest.approx(reach(bare), rel=0.02)

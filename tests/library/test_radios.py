@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from nearfix import InputError, LinearArray, Path, PlanarArray, PublishedEstimator, Site, Station, channel_bound
+from nearfix.estimation.measurement import to_paths
 from nearfix.estimation.results import Prior, UnusableSamplesError
-from nearfix.measurement import to_paths
 from nearfix.model.fisher import coordinate_bounds
 from nearfix.model.radio import Radio
 from nearfix.receiver import Receiver

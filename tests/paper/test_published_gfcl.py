@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from nearfix.bounds import position_bound
+from nearfix.estimation.measurement import Report, to_records
 from nearfix.estimation.results import Path
 from nearfix.fusion.results import CHI2_95
-from nearfix.measurement import Report, to_records
 from nearfix.model.fisher import coordinate_bounds
 from nearfix.paper import gfcl
 from nearfix.paper.vnnce.newton import PathModel

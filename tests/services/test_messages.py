@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from nearfix import InputError, Snapshot
+from nearfix.estimation.measurement import MEASUREMENT, to_records
 from nearfix.estimation.results import Path, Place, Prior
-from nearfix.measurement import MEASUREMENT, to_records
 from nearfix.messages import reports
 from nearfix.messages.batching import Batcher
 from nearfix.messages.binary import decode_batch, encode_record, join_records

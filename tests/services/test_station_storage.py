@@ -13,7 +13,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from nearfix import InputError, Locator, Snapshot, load_site
-from nearfix.fusion.fusion import Fusion
+from nearfix.fusion_centre import FusionCentre
 from nearfix.messages.reports import StationPrior, read_report
 from nearfix.receiver import Receiver
 from nearfix_services.common.database import StorageError
@@ -132,7 +132,7 @@ def estimated(database, walk, reports):
     store, receiver = StationStore(database, "bs1", QueueLimit(10)), Receiver(paper_site(), "bs1")
     store.accept([[Snapshot("ue", 0, walk.samples[0, 0])]])
     (report,) = work_through(store, receiver)
-    _, priors = Fusion(paper_site()).solve({name: report.to_report() for name, report in reports.items()})
+    _, priors = FusionCentre(paper_site()).solve({name: report.to_report() for name, report in reports.items()})
     return store, receiver, StationPrior("ue", 0, 1, priors["bs1"].tobytes(), report.digest)
 
 

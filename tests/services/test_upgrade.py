@@ -14,8 +14,8 @@ import sqlalchemy as sa
 
 import nearfix_services
 from nearfix import Locator
-from nearfix.fusion.fusion import Fusion
-from nearfix.measurement import to_prior
+from nearfix.estimation.measurement import to_prior
+from nearfix.fusion_centre import FusionCentre
 from nearfix.receiver import Receiver
 from nearfix_services.common.migrations import migrate
 from nearfix_services.common.postgres import PostgresDatabase
@@ -96,7 +96,7 @@ def write_fusion(database, results):
         if epoch < AT_FUSION:
             insert(database, "fixes", event=epoch + 1, epoch_id=epoch + 1, revision=1, body=OLD_FIX)
     reports = {n: Receiver(SITE, n).report(e) for n, e in zip(names, results[PRIOR_WAITS].initial, strict=True)}
-    for name, prior in Fusion(SITE).solve(reports)[1].items():
+    for name, prior in FusionCentre(SITE).solve(reports)[1].items():
         body = json.dumps(
             {"user": "ue", "epoch": PRIOR_WAITS, "revision": 1, "direct_path": wavefront(to_prior(prior))}
         )

@@ -17,9 +17,9 @@ import numpy as np
 
 from nearfix.bounds import channel_bound
 from nearfix.errors import NearfixError
+from nearfix.estimation.measurement import to_prior
 from nearfix.estimation.paths.estimator import ChannelEstimator
-from nearfix.fusion.fusion import Fusion
-from nearfix.measurement import to_prior
+from nearfix.fusion_centre import FusionCentre
 from nearfix.model.arrays import LinearArray
 from nearfix.paper.vnnce import PublishedEstimator
 from nearfix.receiver import Receiver
@@ -125,7 +125,7 @@ def loop(seconds: float) -> Section:
 def _loop_jobs(algorithm: Algorithm, epochs: int) -> list[list[Job]]:
     site, rng = paper_site(), np.random.default_rng(0)
     receivers = {station.id: Receiver(site, station.id, algorithm) for station in site.stations}
-    fusion = Fusion(site, algorithm)
+    fusion = FusionCentre(site, algorithm)
     teams: list[list[Job]] = [[], [], [], []]
     estimating, fusing, informing, refining = teams
     for _ in range(epochs):

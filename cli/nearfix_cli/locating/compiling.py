@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from nearfix.fusion.fusion import Fusion
+from nearfix.fusion_centre import FusionCentre
 from nearfix.numerics.jit import on_compiling
 from nearfix.site.model import Site
 from nearfix.support.workers import follow_parent, usable_cores
@@ -33,4 +33,4 @@ def compiling_fusion_aside(site: Site) -> Iterator[None]:
 def _compile_fusion(site: Site) -> None:
     follow_parent()
     sys.stderr = None  # the parent has said that it compiles, and will meet any error itself
-    Fusion(site).warm_up()
+    FusionCentre(site).warm_up()

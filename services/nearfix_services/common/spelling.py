@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nearfix.measurement import MEASUREMENT, PLACE, observed_coordinates
+from nearfix.estimation.measurement import MEASUREMENT, PLACE, observed_coordinates
 from nearfix.messages.limits import MAX_MAGNITUDE
 from nearfix.model.coordinates import COSINE, DELAY, UP_COSINE
 from nearfix.model.radio import UNKNOWN_COSINE_VARIANCE

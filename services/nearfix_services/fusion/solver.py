@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from pydantic_core import to_json
 
-from nearfix.fusion.fusion import Fusion
+from nearfix.estimation.measurement import MEASUREMENT, Report
 from nearfix.fusion.results import Fix, Verdict
-from nearfix.measurement import MEASUREMENT, Report
+from nearfix.fusion_centre import FusionCentre
 from nearfix.messages.reports import StationPrior, StationReport
 from nearfix.site.model import Site
 from nearfix.types import Algorithm
@@ -51,7 +51,7 @@ class Solver:
 
     def __init__(self, site: Site, algorithm: Algorithm) -> None:
         self._site, self._algorithm = site, algorithm
-        self._fusions = {algorithm: Fusion(site, algorithm)}
+        self._fusions = {algorithm: FusionCentre(site, algorithm)}
         self._ids = [station.id for station in site.stations]
         self._reachable = {station.id for station in site.stations if station.url}
         self._clocks = StationClocks()
@@ -92,7 +92,7 @@ class Solver:
         unusable = {name: reason for name, entry in received.items() if (reason := _objection(entry))}
         try:
             if algorithm not in self._fusions:
-                self._fusions[algorithm] = Fusion(self._site, algorithm)
+                self._fusions[algorithm] = FusionCentre(self._site, algorithm)
             usable = {name: self._report(name, entry) for name, entry in received.items() if name not in unusable}
             fix, priors = self._fusions[algorithm].solve(usable)
             if not _is_finite(fix):

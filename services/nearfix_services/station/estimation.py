@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 from prometheus_client import Counter, Histogram
 
-from nearfix.measurement import MEASUREMENT, Measurements, Report
+from nearfix.estimation.measurement import MEASUREMENT, Measurements, Report
 from nearfix.messages.limits import MAX_PATHS
 from nearfix.messages.reports import StationReport
 from nearfix.messages.snapshots import Snapshot

@@ -9,8 +9,8 @@ import struct
 
 import numpy as np
 
+from nearfix.estimation.measurement import MEASUREMENT, Measurements, to_records
 from nearfix.estimation.results import Path
-from nearfix.measurement import MEASUREMENT, Measurements, to_records
 from nearfix.messages.reports import read_report
 
 _TAG, _REPORT_TAG = b"NFXE\x02\x00\xff\xff", b"NFXR\x02\x00\xff\xff"

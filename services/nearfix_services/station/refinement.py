@@ -10,8 +10,8 @@ from collections import Counter as Tally
 import numpy as np
 from prometheus_client import Counter
 
+from nearfix.estimation.measurement import MEASUREMENT, Measurements, to_paths, to_places, to_prior
 from nearfix.estimation.results import ChannelEstimate
-from nearfix.measurement import MEASUREMENT, Measurements, to_paths, to_places, to_prior
 from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import StationPrior
 from nearfix.receiver import Receiver

@@ -13,8 +13,8 @@ import math
 
 import numpy as np
 
+from nearfix.estimation.measurement import Measurements
 from nearfix.fusion.fitted import FITTED
-from nearfix.measurement import Measurements
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT, UP_COSINE
 from nearfix.model.radio import Radio
 from nearfix.types import FloatArray

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.estimation.measurement import MEASUREMENT, PATH, PLACE, Measurements, Report
 from nearfix.fusion.environments import ENVIRONMENTS, EnvironmentModel
 from nearfix.fusion.error_scale import (
     DEGREES_OF_FREEDOM,
@@ -22,7 +23,6 @@ from nearfix.fusion.kernels.records import QUADRATURE_POINT
 from nearfix.fusion.packing import pack_site, pack_stations, site_sizes, uses_time_differences
 from nearfix.fusion.results import Fix, Hypothesis, Verdict, longest_semi_axis
 from nearfix.fusion.solvability import check_can_locate, is_unchecked
-from nearfix.measurement import MEASUREMENT, PATH, PLACE, Measurements, Report
 from nearfix.site.model import Site
 from nearfix.types import FloatArray, IntArray
 

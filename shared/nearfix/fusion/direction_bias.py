@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from nearfix.estimation.measurement import Measurements
 from nearfix.estimation.results import Place, Prior
-from nearfix.measurement import Measurements
 from nearfix.model.coordinates import COSINE, UP_COSINE
 from nearfix.site.model import Station
 from nearfix.types import FloatArray

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from nearfix.errors import InputError
+from nearfix.estimation.measurement import Measurements, Report, to_records
 from nearfix.fusion.protocol import Fusion
 from nearfix.fusion.results import Fix
-from nearfix.measurement import Measurements, Report, to_records
 from nearfix.site.model import Site
 
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.estimation.measurement import observed_mask
 from nearfix.fusion.allowances import echo_cells
 from nearfix.fusion.environments import EnvironmentModel
 from nearfix.fusion.kernels.cues import CUE_NAMES
 from nearfix.fusion.kernels.records import CLOCK, HEIGHT, SITE, STATION, PackedSite, PackedStation
-from nearfix.measurement import observed_mask
 from nearfix.model.coordinates import COSINE, DELAY, SPEED_OF_LIGHT
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Protocol
 
+from nearfix.estimation.measurement import Report
 from nearfix.estimation.results import Place, Prior
 from nearfix.fusion.results import Fix
-from nearfix.measurement import Report
 from nearfix.site.model import Site
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.estimation.measurement import PLACE, Measurements, Report, to_records
 from nearfix.estimation.paths.estimator import ChannelEstimator
 from nearfix.estimation.paths.misfit import LEAST_MISFIT, add_bias
 from nearfix.estimation.results import ChannelEstimate
@@ -13,7 +14,6 @@ from nearfix.fusion.direction_bias import without_bias
 from nearfix.fusion.kernels.records import STRONG
 from nearfix.fusion.packing import site_extent
 from nearfix.fusion.small_stations import SmallStation
-from nearfix.measurement import PLACE, Measurements, Report, to_records
 from nearfix.model.coordinates import DELAY
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray, IntArray

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from nearfix.estimation.measurement import Report
 from nearfix.estimation.results import Path, Place
-from nearfix.measurement import Report
 from nearfix.types import FloatArray
 
 Status = Literal["ok", "degraded", "none"]

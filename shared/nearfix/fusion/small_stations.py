@@ -15,8 +15,8 @@ import math
 
 import numpy as np
 
+from nearfix.estimation.measurement import Measurements
 from nearfix.fusion.allowances import TYPICAL_RANGE
-from nearfix.measurement import Measurements
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.model.radio import UNKNOWN_COSINE_VARIANCE, Radio
 from nearfix.site.model import Station

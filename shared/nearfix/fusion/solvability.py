@@ -8,8 +8,8 @@ wavefront's curvature, so a site that has one is never refused.
 from collections.abc import Collection, Mapping, Sequence
 
 from nearfix.errors import InputError
+from nearfix.estimation.measurement import Report
 from nearfix.fusion.packing import is_timed
-from nearfix.measurement import Report
 from nearfix.model.coordinates import COSINE, DELAY, UP_COSINE
 from nearfix.site.model import Site, Station
 from nearfix.support.text import counted, listing, quoted

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.measurement import MEASUREMENT, Report
+from nearfix.estimation.measurement import MEASUREMENT, Report
 from nearfix.messages.binary import ALGORITHMS
 from nearfix.messages.limits import MAX_BATCH, MAX_PATHS, MAX_TIME
 from nearfix.messages.snapshots import is_name

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.measurement import MEASUREMENT, PATH, PLACE
+from nearfix.estimation.measurement import MEASUREMENT, PATH, PLACE
 from nearfix.messages.limits import MAX_MAGNITUDE
 from nearfix.model.coordinates import COORDINATES, COSINE, INVERSE_RANGE, UP_COSINE
 from nearfix.numerics.jit import kernel

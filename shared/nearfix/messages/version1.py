@@ -9,8 +9,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
+from nearfix.estimation.measurement import MEASUREMENT, to_records
 from nearfix.estimation.results import Path, Prior
-from nearfix.measurement import MEASUREMENT, to_records
 from nearfix.messages.fields import ComplexNumber, Epoch, Matrix, Message, UserName
 from nearfix.messages.limits import MAX_BATCH, MAX_MAGNITUDE, MAX_PATHS, MAX_TIME
 from nearfix.messages.reports import MAX_NOTE, StationPrior, StationReport

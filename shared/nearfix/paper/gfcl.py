@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nearfix.errors import InputError
+from nearfix.estimation.measurement import Report
 from nearfix.estimation.results import Path, Prior
 from nearfix.fusion.results import Fix, Verdict
-from nearfix.measurement import Report
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 

@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from nearfix.bounds import channel_bound, path_bounds, position_bound
+from nearfix.estimation.measurement import Report, to_records
 from nearfix.estimation.results import ChannelEstimate, Path
 from nearfix.locator import Locator
-from nearfix.measurement import Report, to_records
 from nearfix.paper import gfcl
 from nearfix.site.model import Station
 from nearfix.types import FloatArray

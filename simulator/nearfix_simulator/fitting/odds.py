@@ -7,11 +7,11 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.stats import chi2
 
+from nearfix.estimation.measurement import Report
 from nearfix.fusion.consensus import Consensus
 from nearfix.fusion.environments import EnvironmentModel
 from nearfix.fusion.kernels.cues import CUE_NAMES, PENALTIES
 from nearfix.fusion.packing import pack_stations
-from nearfix.measurement import Report
 from nearfix.types import FloatArray, IntArray
 from nearfix_simulator.fitting.trials import Setup
 

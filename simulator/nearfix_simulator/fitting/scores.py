@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import chi2
 
-from nearfix.fusion.fusion import Fusion
+from nearfix.fusion_centre import FusionCentre
 from nearfix_simulator.fitting.trials import Setup
 
 HEADER = (
@@ -19,7 +19,7 @@ def score_row(label: str, setups: Sequence[Setup]) -> str:
     """One row under HEADER. A fix is wrong when it is further from the truth than its site's `ok_error`."""
     rows = []
     for setup in setups:
-        fusion, size = Fusion(setup.site), setup.site.dimensions
+        fusion, size = FusionCentre(setup.site), setup.site.dimensions
         radius = chi2.ppf(0.95, size)
         for trial, fix in zip(setup.trials, map(fusion.fuse, setup.reports()), strict=True):
             error, inside = np.inf, False

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nearfix.estimation.measurement import Measurements, Report, to_records
 from nearfix.estimation.paths.estimator import ChannelEstimator
 from nearfix.estimation.paths.misfit import is_imperfect
 from nearfix.fusion.allowances import SHARES, EchoModel
 from nearfix.fusion.packing import site_extent
 from nearfix.fusion.report import Reporter
-from nearfix.measurement import Measurements, Report, to_records
 from nearfix.model.arrays import LinearArray, PlanarArray
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.model import Environment, Site, Station

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.errors import InputError
+from nearfix.estimation.measurement import MEASUREMENT, Measurements, observed_mask, to_paths
 from nearfix.estimation.paths.general_codebook import build_general_codebook
 from nearfix.estimation.paths.kernels import entry
 from nearfix.estimation.paths.kernels.fit import GAIN_UNKNOWNS, ParameterSpace, PathFit
@@ -19,7 +20,6 @@ from nearfix.estimation.paths.misfit import MisfitModel, SnapshotFit
 from nearfix.estimation.paths.preparation import prepare
 from nearfix.estimation.paths.priors import match_prior
 from nearfix.estimation.results import ChannelEstimate, Place, Prior, UnusableSamplesError, as_snapshot, superpose
-from nearfix.measurement import MEASUREMENT, Measurements, observed_mask, to_paths
 from nearfix.model.arrays import MIN_ANTENNAS, Array
 from nearfix.model.coordinates import COORDINATES, COSINE, INVERSE_RANGE, UP_COSINE
 from nearfix.model.radio import UNKNOWN_COSINE_VARIANCE, Radio

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfix.measurement import Measurements
+from nearfix.estimation.measurement import Measurements
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.model.radio import Radio
 from nearfix.site.model import Site, Station

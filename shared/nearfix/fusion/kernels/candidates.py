@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from nearfix.estimation.measurement import PLACE, Measurements
 from nearfix.fusion.kernels.cue_values import LEAST_AMPLITUDE_SHARE, incident_amplitude, score, set_path_cues
 from nearfix.fusion.kernels.cues import CUE_COUNT
 from nearfix.fusion.kernels.prediction import distance_to
@@ -26,7 +27,6 @@ from nearfix.fusion.kernels.records import (
     PackedStation,
     ReportSummary,
 )
-from nearfix.measurement import PLACE, Measurements
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT, UP_COSINE
 from nearfix.numerics.jit import inner, intp
 from nearfix.numerics.layout import RecordArray

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from nearfix.estimation.measurement import Measurements
 from nearfix.fusion.kernels.cues import CUE_COUNT, Cues
 from nearfix.fusion.kernels.prediction import distance_to, path_loss, pattern_loss, wrapped
 from nearfix.fusion.kernels.records import (
@@ -20,7 +21,6 @@ from nearfix.fusion.kernels.records import (
     PackedStation,
     ReportSummary,
 )
-from nearfix.measurement import Measurements
 from nearfix.model.coordinates import COSINE, DELAY, SPEED_OF_LIGHT, UP_COSINE
 from nearfix.numerics.jit import inner
 from nearfix.types import FloatArray, IntArray

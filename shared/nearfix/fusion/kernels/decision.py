@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from nearfix.estimation.measurement import Measurements
 from nearfix.fusion.kernels.candidates import list_candidates
 from nearfix.fusion.kernels.modes import MOST_MODES, find_modes
 from nearfix.fusion.kernels.prediction import compare, on_same_side, predict
@@ -31,7 +32,6 @@ from nearfix.fusion.kernels.records import (
 )
 from nearfix.fusion.kernels.time_differences import add_triples
 from nearfix.fusion.kernels.weights import weigh
-from nearfix.measurement import Measurements
 from nearfix.numerics.jit import inner, kernel
 from nearfix.numerics.layout import RecordArray
 from nearfix.types import FloatArray, IntArray

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from nearfix.estimation.measurement import PATH, PLACE, Measurements
 from nearfix.fusion.kernels.hypothesis import linearise
 from nearfix.fusion.kernels.prediction import (
     add_state_error,
@@ -31,7 +32,6 @@ from nearfix.fusion.kernels.records import (
     PackedStation,
     Workspace,
 )
-from nearfix.measurement import PATH, PLACE, Measurements
 from nearfix.model.coordinates import COORDINATES, COSINE, INVERSE_RANGE, UP_COSINE
 from nearfix.numerics.cholesky import invert
 from nearfix.numerics.jit import inner

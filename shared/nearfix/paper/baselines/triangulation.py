@@ -13,9 +13,9 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import optimize, special
 
+from nearfix.estimation.measurement import Report
 from nearfix.fusion.packing import site_extent
 from nearfix.fusion.results import Fix, Verdict, longest_semi_axis
-from nearfix.measurement import Report
 from nearfix.model.coordinates import COSINE, UP_COSINE
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray

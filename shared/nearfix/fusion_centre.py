@@ -1,18 +1,18 @@
-"""Fusion: reports in, a fix and priors out."""
+"""The fusion centre, which is the receiver's counterpart: reports in, a fix and priors out."""
 
 from collections.abc import Mapping
 
+from nearfix.estimation.measurement import Measurements, Report
 from nearfix.fusion.consensus import Consensus
 from nearfix.fusion.guest import GuestFusion
 from nearfix.fusion.protocol import FusionFactory
 from nearfix.fusion.results import Fix
-from nearfix.measurement import Measurements, Report
 from nearfix.paper.gfcl import PublishedFusion
 from nearfix.site.model import Site
 from nearfix.types import Algorithm, check_algorithm
 
 
-class Fusion:
+class FusionCentre:
     """The fusion of one site: the one that `fusion` makes, or else the `algorithm`'s GFCL.
 
     nearfix's own keep no state between calls, so one instance serves any users and threads. The published algorithm
