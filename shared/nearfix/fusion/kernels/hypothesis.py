@@ -2,12 +2,18 @@
 
 The state minimises the members' negative log likelihood under the model of `prediction`,
 
-    Σ (ν + n)/2 · ln(1 + d²(state) / ν),
+    Σ (ν + n)/2 · ln(1 + d²(state) / ν).
 
-by reweighted Gauss-Newton steps, and its covariance is P = (Σ w·Jᵀ·S⁻¹·J + the prior's precision)⁻¹. For Gaussian
+The state is (x, y, z, clock) in metres. A member has n coordinates, the residual's covariance S, the squared
+Mahalanobis distance d² from its prediction h(state), and ν degrees of freedom in Student's t. Its *role* says what it
+is taken for: the direct path, a bounce off the floor or ceiling, or a place, which one station measured alone.
+
+The steps are those of Gauss-Newton with the weights w of Student's t, and the state's covariance is
+P = (Σ w·Jᵀ·S⁻¹·J + a weak prior's precision)⁻¹. The prior only keeps an unmeasured coordinate finite. For Gaussian
 errors and a linear h this is the paper's product of Gaussians (Claim 3, and step 7 of Algorithm 3). The paper's fixed
 gate on d² (step 6) becomes a test of odds: a candidate is a member if it is likelier than its station being blocked.
 
+Odds are natural logarithms, so zero is even.
 Throughout, `members` has shape (stations,) and holds each station's index into the candidates, or −1 for none.
 """
 
@@ -118,7 +124,11 @@ def _fit_state(problem: FusionProblem, members: IntArray, hypothesis: PackedHypo
 def _position_score(
     site: PackedSite, station: PackedStation, candidate: Candidate, hypothesis: PackedHypothesis, its_misfit: float
 ) -> float:
-    """A member's share of the weighted cues that depend on the position. `Candidate.log_odds` has the others."""
+    """A member's share of the weighted cues that depend on the position. `Candidate.log_odds` has the others.
+
+    A cue is a feature that tells a user from an echo, and its weight is fitted (`cues`). The misfit is in the
+    likelihood already; as a cue, it corrects for errors whose tails are not those of the model.
+    """
     if candidate.role == AT_PLACE:
         return 0.0
     score = site.weights.misfit * its_misfit
@@ -168,6 +178,10 @@ def _set_log_evidence(problem: FusionProblem, members: IntArray, hypothesis: Pac
     The source is anywhere in the site's volume V, and Laplace's method integrates over it:
 
         R = √det(2π·P) / V · Π p(z | fitted state) / p(z | clutter).
+
+    Each path implies a transmit level, by its amplitude and its free-space loss. The greatest is that of the least
+    obstructed path, and is kept as the reference for the others' excess loss. The inflation is the factor by which
+    `modes` later widens P for the echoes' heavy tails. A bounce and a place allow for their own errors, and have 1.
 
     Returns the station whose member has the worst odds, if that member is less likely than none; else −1.
     """

@@ -1,8 +1,12 @@
 """Refinement: minimise, over the gains and coordinates of given paths,
 
-    E + penalty = ‖y − W·Σ g_l·a(p_l)‖² + (p − p₀)ᵀ·Λ·(p − p₀).
+    E + penalty = ‖y − W·Σ g_l·a(p_l)‖² + (p₁ − p₀)ᵀ·Λ·(p₁ − p₀).
 
-That sum is the cost. The penalty is that of a prior with mean p₀ on the first path's coordinates p, if there is one.
+y is the snapshot, W the combiner or the identity, and a the array's response. Path l has the complex gain g_l and the
+coordinates p_l: the direction cosine u, the inverse range q = 1/r, the up cosine v and the delay, in that order.
+
+That sum is the cost. The penalty is that of a prior on the first path, if there is one. Its mean is p₀, and Λ is its
+inverse covariance times half the noise variance, which puts it in the units of E.
 With the residual e and the model's Jacobian J, a step δ solves the Levenberg-Marquardt equations
 
     (H + μ·diag(H))·δ = Re(Jᴴe),    H = Re(JᴴJ),
@@ -38,7 +42,8 @@ SINGLE_PATH_TOLERANCE = 0.01
 """A new path is first fitted alone, and only until a step lowers E by less than this share of the path's energy."""
 MAX_STEPS = 30
 ROUNDING_MARGIN = 1e-3
-"""A fall of E below this share of the rounding floor ends the steps, even without noise."""
+"""A fall of the cost below this share of the rounding floor ends the steps, even without noise. That floor is the
+energy that floating-point error leaves in the residual of an exact fit."""
 
 FIRST_DAMPING = 1e-6
 """μ starts near zero, since the search leaves a path well within its main lobe."""
@@ -101,6 +106,9 @@ def _solve_step(
 ) -> float:
     """Set `workspace.step` to the damped step δ, from the coordinates `start`, that keeps each q within its limits.
 
+    q lies from 0, the far field, to its `span`, at 0.8 apertures. Only the search can start a path nearer
+    than that, and such a path may move up to `max_inverse_range`.
+
     Returns the fall of the cost that the linearised model predicts, 2·δᵀ·gradient − δᵀ·H·δ.
     """
     matrix, gradient = equations
@@ -149,8 +157,10 @@ def _solve_step(
 def wrap_coordinates(space: ParameterSpace, fit: PathFit, path: int) -> None:
     """Bring a path's coordinates back into their ranges.
 
-    A cosine beyond ±1 or a delay beyond half a period becomes its alias, if it has one. A direction that crosses the
-    plane of the axis and up goes on at the other side of an array with depth. What is still outside is clipped.
+    A cosine beyond ±1 or a delay beyond half a period becomes its alias, whose gain differs by a phase. A coordinate
+    with no alias has an infinite period. An array with depth, whose antennas are not in one plane, tells front from
+    back: a direction that passes √(u² + v²) = 1 is reflected there, and changes its side. What is still outside is
+    clipped.
     """
     p = fit.coordinates[path]
     for c in (COSINE, UP_COSINE, DELAY):
@@ -181,7 +191,8 @@ def wrap_coordinates(space: ParameterSpace, fit: PathFit, path: int) -> None:
 def _take_step(space: ParameterSpace, fit: PathFit, start: PathFit, moving: IntArray, step: FloatArray) -> None:
     """Set the `moving` paths of `fit` to `start` + `step`.
 
-    The Jacobian leaves out the mean phase slopes, so the gain is turned to cancel the mean change of phase.
+    The mean of ∂φ/∂p over the samples, where φ is the response's phase, was subtracted from the Jacobian to decouple
+    the gain's phase from the geometry. So the gain is turned here, to cancel the mean change of phase.
     """
     width = GAIN_UNKNOWNS + space.free_count
     for n in range(len(moving)):
@@ -260,7 +271,8 @@ def path_covariances(
 
     They are the diagonal blocks of (2·H/σ² + diag(1/span²))⁻¹. The first term is the Fisher information of all paths
     together (equation 32), where the paper's equation 26 inverts one path's Hessian. The second leaves a coordinate
-    that the data cannot tell, such as the range of a source on the axis, with the variance of its whole span.
+    that the data cannot tell, such as the range of a source on the axis, with the variance of its whole span. With a
+    prior, H includes Λ.
     """
     width = GAIN_UNKNOWNS + space.free_count
     size = width * count
