@@ -132,7 +132,7 @@ def test_a_station_whose_estimator_failed_is_rejected_and_loses_its_prior(report
 
 
 def test_a_failure_of_the_mathematics_gives_a_fix_with_no_position(reports, monkeypatch):
-    monkeypatch.setattr(Fusion, "solve", lambda *_: 1 / 0)
+    monkeypatch.setattr(FusionCentre, "solve", lambda *_: 1 / 0)
     solution = Solver(SITE, "default").solve("ue", 0, 1, received(reports))
     fix = solution.fix
     assert (fix.status, fix.reason, solution.priors) == ("none", "fusion failed: ZeroDivisionError", {})

@@ -18,10 +18,10 @@ import numpy as np
 from nearfix.errors import InputError, NearfixError
 from nearfix.locator import Locator
 from nearfix.recordings import Recording
-from nearfix.recordings.carriers import retuned
 from nearfix.recordings.look_carriers import epoch_carriers
 from nearfix.recordings.recording import UNNAMED_USER, block_shape, corner, snapshots
 from nearfix.site.model import Site
+from nearfix.site.retuning import retuned
 from nearfix.support.importing import import_factory
 from nearfix.support.workers import follow_parent, usable_cores
 from nearfix.types import Algorithm, ComplexArray, FloatArray, IntArray, TextArray

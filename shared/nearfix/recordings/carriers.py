@@ -1,12 +1,10 @@
-"""The carrier that a file states for each snapshot, and the site on that carrier."""
-
-from dataclasses import replace
+"""The carrier that a file states for each snapshot."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.model.coordinates import SPEED_OF_LIGHT
-from nearfix.site.model import Site, Station
+from nearfix.site.model import Site
 from nearfix.support.text import counted
 from nearfix.types import FloatArray
 
@@ -57,24 +55,6 @@ def resolve_carriers(
         return None, left_out
     notes.append(f"{file_says} The file's is the one to locate at, with the antennas where they are. {_OVERRULE}")
     return np.broadcast_to(own * nearest, ratios.shape), left_out
-
-
-def retuned(site: Site, carriers: tuple[float, ...]) -> Site:
-    """The site with each station on another carrier, in hertz. The antennas and the subcarriers' offsets stay."""
-    return replace(site, stations=tuple(map(retuned_station, site.stations, carriers)))
-
-
-def retuned_station(station: Station, carrier: float) -> Station:
-    """The same for one station."""
-    shift, calibration = carrier - SPEED_OF_LIGHT / station.array.wavelength, station.calibration
-    if abs(shift) < 1e-7 * carrier:
-        return station
-    if calibration is not None:
-        # An antenna's own delay τ turns its gain by exp(∓j·2π·Δf·τ). An echo map holds for one carrier only.
-        delays = 0.0 if calibration.delays is None else calibration.delays
-        gains = calibration.gains * np.exp(station.phase_sign * 2j * np.pi * shift * delays)
-        calibration = replace(calibration, gains=gains, echo_map=None)
-    return replace(station, array=station.array.with_wavelength(SPEED_OF_LIGHT / carrier), calibration=calibration)
 
 
 def _gigahertz(hertz: float) -> str:

@@ -9,12 +9,13 @@ from typing import Self
 import numpy as np
 
 from nearfix.array_files.damage import blaming
-from nearfix.recordings.carriers import resolve_carriers, retuned
+from nearfix.recordings.carriers import resolve_carriers
 from nearfix.recordings.contents import Contents
 from nearfix.recordings.layout import cube
 from nearfix.recordings.look_carriers import epoch_carriers, usable_look_carriers
 from nearfix.site.conventions import usable
 from nearfix.site.model import Site, Station
+from nearfix.site.retuning import retuned
 from nearfix.types import ComplexArray, FloatArray, IntArray, TextArray
 
 UNNAMED_USER = "ue"

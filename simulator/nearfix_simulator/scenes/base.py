@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nearfix.recordings.carriers import retuned_station
 from nearfix.site.conventions import look_axis, model_delays, model_gains, to_recorded, to_samples
 from nearfix.site.looks import look_hops
 from nearfix.site.model import Site, Station, one_look
+from nearfix.site.retuning import retuned_station
 from nearfix.types import ComplexArray, FloatArray
 from nearfix_simulator.scenes.polarization import port_gains
 from nearfix_simulator.scenes.waves import Waves, channel, free_space_gain, pattern

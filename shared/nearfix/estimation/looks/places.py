@@ -15,8 +15,8 @@ from nearfix.estimation.places.band import Band
 from nearfix.estimation.places.estimator import PlaceEstimator
 from nearfix.estimation.results import ChannelEstimate, Place, Prior
 from nearfix.model.coordinates import SPEED_OF_LIGHT
-from nearfix.recordings.carriers import retuned_station
 from nearfix.site.model import Site, Station, one_look
+from nearfix.site.retuning import retuned_station
 from nearfix.types import ComplexArray, FloatArray
 
 SAME_CARRIER_CYCLES = 0.02
