@@ -12,6 +12,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from nearfix import InputError
+from nearfix.fusion_centre import FusionCentre
 from nearfix_services.common.agreement import shared_description
 from nearfix_services.common.migrations import VERSION_TABLE
 from nearfix_services.fusion import tables
