@@ -7,10 +7,17 @@ chain. The next fix has candidate positions zⱼ with covariances Rⱼ and proba
 
     right    a Kalman update of component i with zⱼ    of weight wᵢ·(1 − ε)·πⱼ·N(zⱼ; H·xᵢ, H·Pᵢ·Hᵀ + Rⱼ)
     wrong    component i, unchanged                    of weight wᵢ·λ·(1 − (1 − ε)·Σⱼ πⱼ)
-    a jump   a new component at zⱼ                     of weight J·λ·πⱼ
+    a jump   a new component at the first candidate    of weight J·λ·π₁
 
 ε is the probability that a fix is wrong, λ the density of wrong fixes (clutter), and J the probability of a jump. These
-children are then reduced to the next belief.
+children are then reduced to the next belief. Three rules depart from this table:
+
+- Only an ok fix can be a jump, and not while it contradicts a firm track. J is at most ε/2, so that one stray fix is
+  likelier wrong than a jump.
+- λ is at most a fixed share of the prediction's peak density. Otherwise a vague track would take every fix for clutter.
+- Wrong fixes come in smooth runs, so a component that refused the last one may refuse the next as part of that run.
+
+"Ok" and "degraded" are fusion's statuses of a fix. Positions further apart than `ok_error` count as different places.
 """
 
 import math
@@ -28,7 +35,8 @@ Epoch = Any
 """One EPOCH record."""
 
 RIGHT, WRONG, JUMP = range(3)
-"""The digits of a component's history."""
+"""A component's history is its last three associations, as digits in base 3 with the newest lowest. `reduction` uses
+it to decide which components may merge."""
 _HISTORIES = 3**3
 
 
@@ -83,14 +91,14 @@ def _branch(model: Model, predicted: Records, epoch: Epoch, fix: Records, childr
         return _coast(predicted, children)
     d = model.dimensions
     wrong_probability = model.wrong_if_ok if epoch.ok else model.wrong_if_degraded
-    peak = 0.0
+    mixture_peak = 0.0  # the prediction's density for the first candidate, if its innovation were zero
     for c in range(len(predicted)):
         if predicted[c].weight > 0:
-            peak += predicted[c].weight * innovate(predicted[c], fix[0].position, fix[0].covariance, d, work)[0]
-    if peak == 0:  # there is no track, so every candidate starts one
+            mixture_peak += predicted[c].weight * innovate(predicted[c], fix[0].position, fix[0].covariance, d, work)[0]
+    if mixture_peak == 0:  # there is no track, so every candidate starts one
         return _start_tracks(model, fix, epoch.ok, 1.0, children, intp(0))
 
-    clutter_density = min(model.clutter_density, model.clutter_density_cap * peak)
+    clutter_density = min(model.clutter_density, model.clutter_density_cap * mixture_peak)
     listed_probability = 0.0
     for j in range(len(fix)):
         listed_probability += fix[j].probability
@@ -142,7 +150,7 @@ def _coast(predicted: Records, children: Records) -> int:
 def _contradicts_firm_track(model: Model, predicted: Records, position: FloatArray) -> bool:
     """Whether a position lies away from the leading component, in either mode, while that is not allowed to jump.
 
-    That is so for `jump_delay` after its last ok fix, or for as long as it had lasted by then, if that is less.
+    A track is firm for min(`jump_delay`, its age at its last ok fix) after that fix: a young one is soon given up.
     """
     for c in range(MODES):
         leader = predicted[c]
@@ -170,6 +178,7 @@ def _wrong_run_likelihood(model: Model, predicted: Records, step: float, fix: Re
                 likelihood += follower.weight * fix[j].probability * peak * math.exp(-squared_distance / 2)
     if total_weight == 0:
         return 0.0
+    # The follower's likelihood has the factor 1 − ε too, so the two rivals tie but for the run's decay.
     run_continues = (1 - model.wrong_if_degraded) * math.exp(-step / model.wrong_run_duration)
     return run_continues * likelihood / total_weight
 
@@ -188,7 +197,7 @@ def _start_tracks(model: Model, fix: Records, ok: int, weight: float, children: 
             child.history = 0
             child.confirmed = 0
             child.age = 0.0
-            child.since_ok = model.lifetime
+            child.since_ok = model.lifetime  # never, so far
             for i in range(len(child.mean)):
                 child.mean[i] = fix[j].position[i] if i < d else 0.0
                 for m in range(len(child.mean)):
@@ -202,7 +211,10 @@ def _start_tracks(model: Model, fix: Records, ok: int, weight: float, children: 
 
 @inner
 def _record_fix(child: Component, association: int, ok: int) -> None:
-    """Note that a component has taken a candidate, and whether that is the position of an ok fix."""
+    """Note that a component has taken a candidate, and whether that is the position of an ok fix.
+
+    Only a component that such a fix has confirmed can give an ok state.
+    """
     child.history = (3 * child.history + association) % _HISTORIES
     child.since_fix = 0.0
     if ok:
