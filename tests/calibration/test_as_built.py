@@ -30,7 +30,7 @@ def surveyed(bias, count=80):
     rng = np.random.default_rng(0)
     cosines = rng.uniform(-0.5, 0.5, (count, 2))
     misses = bias(cosines) + 0.005 * rng.normal(size=(count, 2))
-    return Misses(cosines, misses, np.ones(count), np.empty((count, 2, 0)))
+    return Misses(cosines - bias(cosines), misses, np.ones(count), np.empty((count, 2, 0)))
 
 
 @pytest.fixture(scope="module")

@@ -32,7 +32,8 @@ _DECIMALS = 6  # of the numbers in a map
 class Misses:
     """Direct paths, a row for each. The last axis has the one or two cosines that the station measures."""
 
-    measured: FloatArray
+    cosines: FloatArray
+    """The true ones. The measured ones hold e_n, so a fit to them would draw all towards the survey's middle."""
     misses: FloatArray
     """The measured cosines less the true ones."""
     variances: FloatArray
@@ -43,7 +44,7 @@ class Misses:
     def at_points(self, points: IntArray) -> "Misses":
         """A row for each distinct point, with the medians of its epochs."""
         groups = [np.flatnonzero(points == point) for point in np.unique(points)]
-        columns = self.measured, self.misses, self.variances, self.sensitivities
+        columns = self.cosines, self.misses, self.variances, self.sensitivities
         return Misses(*(np.array([np.median(column[group], axis=0) for group in groups]) for column in columns))
 
 
@@ -65,8 +66,6 @@ def pose_helps(misses: Misses, other_terms: list[int], is_imperfect: bool, least
 
     A pose can mimic part of a bias, and would then move a station that stands where it should.
     """
-    # The bias is taken as a function of the true cosines here. One of the measured cosines would, with J, foretell e_n.
-    misses = replace(misses, measured=misses.measured - misses.misses)
     in_place = replace(misses, sensitivities=misses.sensitivities[..., other_terms])
     weights = _relative_variances(misses)
     moved, moved_with_bias = _accounts(misses, weights)
@@ -89,13 +88,15 @@ def fit_bias(misses: Misses, is_imperfect: bool, least_bias: float) -> tuple[Dir
     best = _predict(misses, robust_weights, first.length, (first.size,))
     padding = ((0, 0), (0, 2 - misses.misses.shape[1]))
     directions = DirectionMap(
-        np.pad(misses.measured, padding).round(_DECIMALS),
+        np.pad(misses.cosines, padding),
         np.pad(misses.misses, padding).round(_DECIMALS),
         np.maximum(first.scale * np.sqrt(robust_weights), 10.0**-_DECIMALS).round(_DECIMALS),
         min(first.size * first.scale, 1.0),
         first.length,
     )
-    return directions, misses.misses - best.residuals
+    # A station knows only the cosines that it measures, so each row moves to where it would be measured without e_n.
+    measured = directions.cosines + directions.at(directions.cosines)[0]
+    return replace(directions, cosines=measured.round(_DECIMALS)), misses.misses - best.residuals
 
 
 def _bias_helps(plain: Account, with_bias: Account, is_imperfect: bool, least_bias: float) -> bool:
@@ -132,7 +133,7 @@ def _predict(misses: Misses, weights: FloatArray, length: float, sizes: tuple[fl
     y, design = misses.misses, misses.sensitivities
     whitening = 1 / np.sqrt(weights)
     values, vectors = np.linalg.eigh(
-        correlation(misses.measured, misses.measured, length) * np.outer(whitening, whitening)
+        correlation(misses.cosines, misses.cosines, length) * np.outer(whitening, whitening)
     )
     vectors *= whitening[:, None]
     rotated = np.tensordot(vectors.T, np.concatenate([y[..., None], design], axis=2), 1)

@@ -52,7 +52,7 @@ def as_misses(
 ) -> Misses:
     """The direct paths from these positions, with their derivatives by these terms of the pose."""
     return Misses(
-        problem.wrapped(np.array([one.path.coordinates for one in found])[:, problem.cosines]),
+        problem.wrapped(station.pose.direct_path(positions)[:, problem.cosines]),
         np.array([one.miss for one in found]),
         np.array([one.variances.mean() for one in found]),
         (problem.sensitivities(station, positions) * problem.scales)[..., terms],

@@ -27,6 +27,9 @@ from nearfix.site.conventions import model_gains
 from nearfix.site.model import Calibration, Site, Station
 
 _BAND_EPOCHS = 64  # a band's epochs take far longer, and each tells far more
+_PATTERN_SHARE = 0.1
+"""By this share, the mean of an imperfect array's patterns over the surveyed directions can raise the direct path's
+power. Taken for gains, it does not help the directions, and it is wrong for the echoes."""
 _EPOCHS_A_POINT = 8  # more of them repeat the same echoes
 
 
@@ -53,7 +56,7 @@ def fit_paths(
 
     if with_gains(next(folds(walk.points))[0]) is None:
         return "cannot be fitted once a quarter of the points is held out, so the result cannot be tried. Add points."
-    keeps_dead, keeps_gains = _helpful_parts(observed, with_gains)
+    keeps_dead, keeps_gains = _helpful_parts(observed, with_gains, _PATTERN_SHARE * whole.is_imperfect)
     progress(0.8)
 
     def chosen(fold: int | None) -> StationFit | None:
@@ -75,8 +78,10 @@ def fit_paths(
     return FittedStation(calibrated(None), calibrated, observed.epochs, observed.epochs[whole.used])
 
 
-def _helpful_parts(observed: Observations, without: Callable[[int], StationFit | None]) -> tuple[bool, bool]:
-    """Whether it helps to leave out the dead antennas, and whether the gains and delays help beyond that."""
+def _helpful_parts(
+    observed: Observations, without: Callable[[int], StationFit | None], margin: float
+) -> tuple[bool, bool]:
+    """Whether it helps to leave out the dead antennas, and whether the gains and delays help by a margin more."""
     shares = [np.empty((3, 0))]
     points = [np.empty(0, np.int64)]
     for fold, held, is_enough in folds(observed.points):
@@ -89,4 +94,4 @@ def _helpful_parts(observed: Observations, without: Callable[[int], StationFit |
             break
     (as_declared, without_dead, with_gains), numbers = np.hstack(shares), np.concatenate(points)
     keeps_dead = helps(without_dead - as_declared, numbers)
-    return keeps_dead, helps(with_gains - (without_dead if keeps_dead else as_declared), numbers)
+    return keeps_dead, helps(with_gains / (1 + margin) - (without_dead if keeps_dead else as_declared), numbers)

@@ -32,7 +32,7 @@ class DirectionMap:
     """A survey's biases, and the smoothness with which they hold at other directions."""
 
     cosines: FloatArray
-    """c_n as the station measured them, shape (points, 2)."""
+    """c_n as the station measures them, shape (points, 2)."""
     biases: FloatArray
     """y_n, the measured cosines less the true ones, shape (points, 2)."""
     errors: FloatArray
