@@ -39,7 +39,7 @@ def test_the_site_files_load_and_are_edited(tmp_path, monkeypatch):
     Path("examples").mkdir()
     shutil.copy(ROOT / "examples/paper.toml", "examples")
     exec(*blocks("site.md", "python"), {})
-    assert {station.phase_sign for station in load_site("mended.toml").stations} == {1}
+    assert {station.phase_sign for station in load_site("corrected.toml").stations} == {1}
 
 
 def test_every_key_is_described():
