@@ -84,6 +84,7 @@ def filtered(model: Model, epochs: Records, candidates: Records) -> Records:
 
 def smoothed(model: Model, epochs: Records, candidates: Records) -> Records:
     """Each epoch's state, from all the fixes. The forward filter runs twice: only its belief between blocks is kept."""
+    model = model._replace(state_scale=1.0)  # a smoothed state seldom rests on a single fix
     blocks = [slice(first, first + _BLOCK) for first in range(0, len(epochs), _BLOCK)]
     forward_starts = [no_belief()]
     for block in blocks[:-1]:
