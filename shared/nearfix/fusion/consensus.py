@@ -12,6 +12,7 @@ from nearfix.fusion.error_scale import (
     DEGREES_OF_FREEDOM,
     INFLATION,
     LOG_ODDS_OF_IDEAL,
+    SEEN_MISFIT_NATS,
     ImperfectArrays,
     likely_squared_scale,
     log_evidence,
@@ -126,14 +127,16 @@ class Consensus:
             starts.append(starts[-1] + len(parts[-1]) // MEASUREMENT.itemsize)
             noise_variances.append(report.noise_variance if report else 0.0)
         epoch = Epoch(np.frombuffer(b"".join(parts), MEASUREMENT), np.array(starts), np.array(noise_variances, float))
-        if _most_saw_misfit(reports, self._small_ids):
+        saw_misfit = _saw_misfit(reports, self._small_ids)
+        if 2 * sum(saw_misfit) >= len(saw_misfit) > 0:
             return self._decide_as_built(epoch._replace(records=self._imperfect_arrays.widened(*epoch)), priors)
         ideal = self._decide(self._ideal_stations, self._ideal_site, epoch, priors)
         if not (self._imperfect_arrays.may_be_hidden and len(epoch.records)):
             return ideal
         epoch = epoch._replace(records=self._imperfect_arrays.widened(*epoch))
         as_built = self._decide(self._as_built_stations, self._as_built_site, epoch, _NO_PRIORS)
-        if log_evidence(as_built.hypotheses) < log_evidence(ideal.hypotheses) + LOG_ODDS_OF_IDEAL:
+        log_odds_of_ideal = LOG_ODDS_OF_IDEAL - SEEN_MISFIT_NATS * sum(saw_misfit)
+        if log_evidence(as_built.hypotheses) < log_evidence(ideal.hypotheses) + log_odds_of_ideal:
             return ideal
         priors[:] = np.zeros_like(priors)
         return self._decide_as_built(epoch, priors)
@@ -220,13 +223,12 @@ class Consensus:
         return "the paths may all be echoes: the position may be a mirror image"
 
 
-def _most_saw_misfit(reports: Mapping[str, Report], small_ids: set[str]) -> bool:
-    """Whether at least half of the stations that report paths found their array imperfect. Small ones cannot."""
+def _saw_misfit(reports: Mapping[str, Report], small_ids: set[str]) -> list[bool]:
+    """For each station that reports paths, whether it found its array imperfect. Small ones cannot tell."""
     strongest = (
         report.measurements[0] for name, report in reports.items() if len(report.measurements) and name not in small_ids
     )
-    votes = [record["weight"] > 0 for record in strongest if record["kind"] == PATH]
-    return bool(2 * sum(votes) >= len(votes) > 0)
+    return [bool(record["weight"] > 0) for record in strongest if record["kind"] == PATH]
 
 
 def _warnings(reports: Mapping[str, Report]) -> str:

@@ -43,7 +43,9 @@ LEAST_HIDDEN_BIAS = 0.005
 POOLED_SHARE = 0.5
 """Of the stations' median ρ, added to each one's own, since the ρ of a few antennas is itself uncertain."""
 LOG_ODDS_OF_IDEAL = 4.0
-"""The prior odds that arrays are ideal, where most stations saw no misfit."""
+"""The prior odds that arrays are ideal, where no station saw a misfit."""
+SEEN_MISFIT_NATS = 4.0
+"""What each station that saw one takes off those odds. An ideal array shows one in about 1% of its snapshots."""
 
 
 def log_evidence(hypotheses: NDArray[np.void]) -> float:
