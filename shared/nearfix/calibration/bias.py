@@ -24,7 +24,7 @@ _SIZES = (0.5, 1.0, 2.0, 4.0, 8.0)  # σ/s
 _NU = 4.0  # the degrees of freedom of Student's t
 _SCALE_STEPS = 8
 _CHOSEN_ERRORS = 2.0  # standard errors by which an account must win, if it is the best of many that were tried
-_HIDDEN_ERRORS = 3.0  # the same for a bias at an array whose snapshots showed no misfit
+_DOUBTFUL_ERRORS = 3.0  # the same for a bias where no misfit showed, and for a move that a bias could explain
 _DECIMALS = 6  # of the numbers in a map
 
 
@@ -72,7 +72,7 @@ def pose_helps(misses: Misses, other_terms: list[int], is_imperfect: bool, least
     kept, kept_with_bias = _accounts(in_place, weights)
     if is_imperfect or _bias_helps(moved, moved_with_bias, is_imperfect, least_bias):
         improvements = _best(kept, kept_with_bias).losses - _best(moved, moved_with_bias).losses
-        return helps(improvements, standard_errors=_CHOSEN_ERRORS)
+        return helps(improvements, standard_errors=_DOUBTFUL_ERRORS)
     return helps(kept.losses - moved.losses)
 
 
@@ -106,7 +106,7 @@ def _bias_helps(plain: Account, with_bias: Account, is_imperfect: bool, least_bi
     improvements = plain.losses - with_bias.losses
     if is_imperfect:
         return helps(improvements, standard_errors=_CHOSEN_ERRORS)
-    return plain.scale > least_bias and helps(improvements, standard_errors=_HIDDEN_ERRORS)
+    return plain.scale > least_bias and helps(improvements, standard_errors=_DOUBTFUL_ERRORS)
 
 
 def _relative_variances(misses: Misses) -> FloatArray:

@@ -144,7 +144,10 @@ def _fit_pose(
         replace(one, miss=miss) for one, miss, inlier in zip(paths, from_declared, fit.inliers, strict=True) if inlier
     ]
     observed = observed.only(fit.inliers)
-    at_points = as_misses(problem, station, kept, observed.positions, all_terms).at_points(observed.points)
+    with_offsets = replace(problem, keep_gains=False)  # so that a constant bias does not pass for a move
+    at_points = as_misses(
+        with_offsets if is_imperfect else problem, station, kept, observed.positions, all_terms
+    ).at_points(observed.points)
     if pose_helps(at_points, OFFSET_TERMS, is_imperfect, problem.least_bias):
         return fit, True
     return replace(problem, keep_pose=True).fit(station, *measurements), False
