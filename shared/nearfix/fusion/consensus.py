@@ -153,6 +153,7 @@ class Consensus:
     ) -> Decision:
         points = np.empty(MOST_POINTS, QUADRATURE_POINT) if self._uses_walls else None
         crossings = np.empty((2, 3)) if self._uses_time_differences else None
+        epoch.records.flags.writeable = False  # as they come from bytes, or Numba would compile the kernel twice
         as_built = site is self._as_built_site
         return Decision._make((*decide(site, stations, *epoch, priors, points, crossings), as_built))
 
