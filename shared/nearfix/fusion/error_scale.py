@@ -29,8 +29,8 @@ DEGREES_OF_FREEDOM = 8.0
 """ν of the Student's t that an imperfect array's errors follow, given s."""
 INFLATION = 1.2
 """The factor on a covariance that is fused from such errors, for their tails: about (ν + 3) / (ν + 1)."""
-TYPICAL_SCALE = 0.7
-"""The prior's median of s. It is below 1, since Student's t is wider than its scale, and the pooled ρ adds to it."""
+TYPICAL_SCALE = 0.9
+"""The prior's median of s. It is below 1, since Student's t is wider than its scale."""
 LOG_SCALE_SIGMA = 0.45
 """The prior's standard deviation of ln s."""
 _DEVIATIONS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
@@ -40,8 +40,6 @@ LEAST_HIDDEN_MISFIT = 0.01
 """The least ρ (−20 dB) of an imperfect array whose station saw none."""
 LEAST_HIDDEN_BIAS = 0.005
 """The least bias (0.3°) in the cosines of such an array, however large it is: its mount and radome turn all alike."""
-POOLED_SHARE = 0.5
-"""Of the stations' median ρ, added to each one's own, since the ρ of a few antennas is itself uncertain."""
 LOG_ODDS_OF_IDEAL = 4.0
 """The prior odds that arrays are ideal, where no station saw a misfit."""
 SEEN_MISFIT_NATS = 4.0
@@ -74,6 +72,7 @@ class ImperfectArrays:
     def widened(self, records: Measurements, starts: IntArray, noise_variances: FloatArray) -> Measurements:
         """A copy of one epoch's records in which every path has a bias, unless its station states its own error.
 
+        A station that saw no misfit gets the ρ that its noise could hide, or the others' median if that is more.
         Station s has records[starts[s]:starts[s + 1]], the strongest first.
         """
         records, firsts = records.copy(), starts[:-1][np.diff(starts) > 0]
@@ -84,12 +83,11 @@ class ImperfectArrays:
         seen = records["weight"][firsts][saw_misfit[firsts]]
         pooled = float(np.median(seen)) if len(seen) else 0.0
         hidden = np.clip((noise_variances / self._subcarriers)[station] / powers, max(pooled, LEAST_HIDDEN_MISFIT), 1)
-        is_unstated = is_path & self._is_unstated[station]
-        added = np.where(saw_misfit, POOLED_SHARE * pooled, hidden) * is_unstated
+        variances = hidden[:, None] * self._bias_variances[station]
+        variances[:, [COSINE, UP_COSINE]] += LEAST_HIDDEN_BIAS**2
+        lacks_bias = is_path & ~saw_misfit & self._is_unstated[station]
         is_observed = records["observed"][:, None] >> np.arange(COORDINATES) & 1
-        variances = added[:, None] * self._bias_variances[station]
-        variances[:, [COSINE, UP_COSINE]] += LEAST_HIDDEN_BIAS**2 * (is_unstated & ~saw_misfit)[:, None]
-        records["covariance"] += (variances * is_observed)[:, :, None] * np.eye(COORDINATES)
+        records["covariance"] += (variances * is_observed * lacks_bias[:, None])[:, :, None] * np.eye(COORDINATES)
         return records
 
 
