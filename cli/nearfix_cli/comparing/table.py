@@ -26,7 +26,8 @@ def _cells(site: Site, result: Result) -> dict[str, str]:
     cells = {"Share of ok fixes": _share(len(having(fixes, "ok")), len(fixes))}
     if len(scored):
         ok = having(scored, "ok")
-        median, tail = np.quantile(scored["error"], [0.5, 0.9], method="inverted_cdf")
+        median = float(np.median(scored["error"]))
+        tail = float(np.quantile(scored["error"], 0.9, method="higher"))  # no interpolation, since it may be infinite
         cells |= {
             "Position error, median": _error(median),
             "Position error, 90th percentile": _error(tail),
