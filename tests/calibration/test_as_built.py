@@ -16,6 +16,7 @@ from nearfix.site.model import Calibration
 from nearfix_simulator.scenes import Impaired, OpenScene
 from nearfix_simulator.sites import factory_site, paper_site, studio_site
 from tests.calibration.scenarios import changed, gain_error, record, resized, score, with_random_gains
+from tests.cli.support import nearfix
 
 WAVELENGTH = factory_site().stations[0].array.wavelength
 PANELS = changed(replace(factory_site(), height_range=None), array=PlanarArray(6, 6, WAVELENGTH), subcarriers=None)
@@ -122,9 +123,16 @@ def test_an_ideal_array_gets_no_direction_error_and_only_the_gains_that_it_needs
     assert np.all(fitted.stations[1].calibration.gains == 1)
 
 
-def test_a_site_that_is_right_already_is_refused():
-    with pytest.raises(InputError, match="It does not help: at 16 held-out points"):
-        calibrate(LINES, *record(LINES, np.random.default_rng(6), 16), keep_poses=True)
+def test_a_site_that_is_right_already_is_kept_and_no_file_is_written(tmp_path):
+    samples, positions = record(LINES, np.random.default_rng(6), 16)
+    result = calibrate(LINES, samples, positions, keep_poses=True)
+    assert result.site is LINES
+    assert "It does not help: at 16 held-out points" in result.declined
+    save_site(LINES, site := tmp_path / "site.toml")
+    np.savez(walk := tmp_path / "walk.npz", samples=samples, positions=positions)
+    done = nearfix("calibrate", site, walk, "--keep-poses", "--out", tmp_path / "new.toml", status=1)
+    assert "It does not help" in done.stderr
+    assert not (tmp_path / "new.toml").exists()
 
 
 def test_places_with_no_survey_hold_the_truth_behind_imperfect_antennas():

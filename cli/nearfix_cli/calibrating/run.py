@@ -61,6 +61,8 @@ def run(site_file: Path, site: Site, recording: Recording, options: Options) -> 
         result = calibrate(
             site, samples, positions, stations=options.stations, keep_poses=options.keep_poses, progress=show
         )
+    if result.declined:
+        raise InputError(f"Cannot calibrate from this walk.\n  {result.declined}")
     with replacing(options.plot) if options.plot else nullcontext() as picture:
         if picture and options.plot:
             draw(picture, options.plot.suffix, result, positions)

@@ -42,7 +42,8 @@ def calibrate(
     `samples` has shape (epochs, stations, antennas[, subcarriers]), and `positions` (epochs, 2), or (epochs, 3) with
     heights; NaN marks an unknown position or a missing sample. Only the `stations` with these ids are changed, if
     given. `keep_poses` takes the site's geometry as exact. `progress` is told the share of work done.
-    Raises InputError, with the reason, if the walk cannot determine the answer or the answer does not work or help.
+    Raises InputError, with the reason, if the walk cannot determine the answer or the answer does not work. One that
+    works but does not help is `declined`, and the result then has the site as it was given.
     """
     walk = as_walk(site, samples, positions)
     progress = progress or (lambda share: None)
@@ -62,12 +63,11 @@ def calibrate(
     if reason := failure(site, held_out, after, used, doubtful):
         found = hints(uncalibrated, walk, chosen, chosen, keep_poses)
         raise _refusal([reason, *(found.values() or _diagnosed(final, walk))])
-    if useless:
-        raise _refusal([useless])
     progress(1.0)
     rooms = {site.stations[i].id: fit.room for i, fit in fits.items() if fit.room is not None}
     epoch_counts = {site.stations[i].id: len(fit.given) for i, fit in fits.items()}
-    return CalibrationResult(final, held_out.epochs, before, after, used, doubtful, rooms, epoch_counts)
+    kept = site if useless else final
+    return CalibrationResult(kept, held_out.epochs, before, after, used, doubtful, rooms, epoch_counts, useless)
 
 
 def _try_out(

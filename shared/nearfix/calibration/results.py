@@ -74,3 +74,5 @@ class CalibrationResult:
     """For each calibrated station that measures position."""
     heard: dict[str, int] = field(default_factory=dict)
     """For each calibrated station, how many epochs it was given."""
+    declined: str | None = None
+    """Why the calibration did not help at the held-out points, if it did not. `site` is then the one that was given."""
