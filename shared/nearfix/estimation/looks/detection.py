@@ -85,6 +85,8 @@ class Detector:
             return False
         if self._fitter.path_energies(after).sum() > MAX_CANCELLING * (self.snapshot_energy - after.energy):
             return False
+        if self._imperfect and len(before.coordinates) and self.leftovers(after)[-1] > 1:
+            return False  # it is weaker than the scatter at its delay, and fitting it only disturbs the stronger paths
         return not (self._may_have_misfit and self._is_patch(before, after))
 
     def is_signal(self, empty: Fit) -> bool:
