@@ -45,8 +45,10 @@ class Fit:
     """Metres from the truth; NaN without a truth or a fix."""
     explained: float
     """The mean share of a snapshot's power in its strongest path, or in its first place."""
+    radius: float
+    """The median size of the fixes' regions, in metres."""
     vagueness: float
-    """The median size of the fixes' regions over that of the site; inf if most are missing, or could never be ok."""
+    """That size over the site's; inf if most are missing, or could never be ok."""
 
     @property
     def fitting(self) -> Mask:
@@ -107,9 +109,8 @@ def measure(evidence: Evidence) -> Fit:
     explained = float(share.sum() + in_places) / max(heard.sum(), 1)
     radius = float(np.median(radii))
     vagueness = radius / site_extent(site) if radius < _HOPELESS * site.ok_error else np.inf
-    return Fit(
-        heard, agreed, share, ok, positions, tolerance, distances(positions, evidence.truth), explained, vagueness
-    )
+    errors = distances(positions, evidence.truth)
+    return Fit(heard, agreed, share, ok, positions, tolerance, errors, explained, radius, vagueness)
 
 
 def distances(positions: FloatArray, truth: FloatArray | None) -> FloatArray:
@@ -130,7 +131,8 @@ def agrees_better(before: Fit, after: Fit, columns: list[int] | None) -> bool:
 
 def locates_better(before: Fit, after: Fit) -> bool:
     """Whether many more fixes are ok, and not merely because all lengths have shrunk."""
-    if not after.vagueness < _SHARPER * before.vagueness and after.rate() < before.rate() + 0.1:
+    has_shrunk = after.radius < _SHARPER * before.radius and not after.vagueness < _SHARPER * before.vagueness
+    if has_shrunk and after.rate() < before.rate() + 0.1:
         return False
     restored = after.good.mean() >= max(0.6, before.good.mean() + 0.4)
     return bool(restored and _gains(before.good, after.good) and after.rate() > before.rate() - 0.05)
