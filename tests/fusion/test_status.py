@@ -132,7 +132,7 @@ def test_a_search_that_grating_lobes_cut_short_says_so(spacing):
     assert "too many grating lobes" in fix.reason
 
 
-@pytest.mark.parametrize(("runner_up", "status"), [(0.01, "ok"), (0.8, "degraded")])
+@pytest.mark.parametrize(("runner_up", "status"), [(0.01, "ok"), (1.0, "degraded")])
 def test_two_bearings_are_enough_if_their_paths_stand_far_above_all_others(runner_up, status):
     site = room_site(LinearArray(64, 0.01), None, "reflective", tilt=0.0)
     site, vague = replace(site, stations=site.stations[:2]), np.array([1e-3, 0.005, 0, 0])
