@@ -54,6 +54,7 @@ from .paper.vnnce.codebook import Codebook as Codebook
 from .recordings import Recording as Recording
 from .recordings import open_recording as open_recording
 from .recordings import write_recording as write_recording
+from .site.direction_map import DirectionMap as DirectionMap
 from .site.echo_map import EchoMap as EchoMap
 from .site.echo_map import Trust as Trust
 from .site.file import load_site as load_site
