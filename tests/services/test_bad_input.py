@@ -124,7 +124,7 @@ def test_extreme_but_valid_input_gets_an_answer_and_spoils_no_other_fix(network,
 
 
 def test_unknown_query_parameters_are_named_but_not_refused(network):
-    reply = network.get("fusion", "/v1/users?since=3&limit=1&a%0D%0Ab=1")
+    reply = network.get("fusion", "/v1/users?since=3&limit=1&a%0D%0Ab=1&=nameless")
     assert (reply.status_code, reply.headers["nearfix-ignored-parameters"]) == (200, "since, a%0D%0Ab")
     assert '"ignored": "since, a%0D%0Ab", "known": ["after", "limit"]' in network.log("fusion")
     for path in ("/v1/users?limit=1", "/map/simulator?after=1"):

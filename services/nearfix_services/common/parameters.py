@@ -34,7 +34,7 @@ def ignored_parameters(scope: Scope) -> list[tuple[bytes, bytes]]:
     if not scope["query_string"] or not isinstance(route := scope.get("route"), APIRoute):
         return []
     known = tuple(parameter.alias for parameter in route.dependant.query_params)
-    unknown = [name for name in QueryParams(scope["query_string"]) if name not in known]
+    unknown = [name for name in QueryParams(scope["query_string"]) if name and name not in known]
     if not unknown:
         return []
     names = ", ".join(quote(name[:40], safe="") for name in unknown[:10])
