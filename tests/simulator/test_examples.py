@@ -78,7 +78,8 @@ def test_the_script_makes_the_files_that_ship(tmp_path, monkeypatch):
             np.testing.assert_allclose(new["positions"], shipped["positions"])
 
 
-def test_the_manuals_python_prints_what_it_says(capsys):
-    snippet = block(ROOT / "docs/demo.md", "import numpy")
+@pytest.mark.parametrize("words", ["import random_positions", "import Impaired"])
+def test_the_manuals_python_prints_what_it_says(capsys, words):
+    snippet = block(ROOT / "docs/demo.md", words)
     exec(snippet, {})
     assert capsys.readouterr().out == snippet.rpartition("# ")[2]

@@ -114,7 +114,7 @@ def test_one_vague_fix_among_sharp_ones_does_not_lend_the_track_its_bias(method)
 def test_a_user_who_stands_before_imperfect_arrays_stays_in_the_smoothed_region():
     site = draw_site(Kind(4, 8, 3.75e9, 100e6, 15), "reflective", rng := np.random.default_rng(3))
     scene, locator, hits = Impaired(OpenScene(0), imperfection_db=-12), Locator(site), []
-    for user in random_positions(site, scene, rng, 8):
+    for user in random_positions(site, scene, rng, 32):  # each place is one trial, however long the user stands
         fixes = [locator.locate(scene.uplink(site, user, rng, 25).samples) for _ in range(12)]
         assert np.mean([fix.lasting_bias for fix in fixes]) > 0.5
         hits.append(inside(Tracker(site).smooth(fixes, 0.02 * np.arange(12)), user[None, :2]))
