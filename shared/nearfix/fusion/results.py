@@ -1,6 +1,7 @@
 """What fusion gives."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -27,7 +28,9 @@ class Verdict:
     state: State
     reason: str | None = None
     path: int | None = None
-    """For a used station, which of its report's paths was taken as the direct one, or which of its places."""
+    """For a used station, which of its report's paths was taken as the direct one, or which of its places.
+
+    It is None for a station that is used through its `Fix.echoes` alone."""
     report: Report | None = field(default=None, compare=False, repr=False)
     """The report that `path` counts in. Among echoes its paths are not those of the channel estimate."""
 
@@ -38,6 +41,19 @@ class Verdict:
             return None
         used = Report(self.report.measurements[self.path : self.path + 1], self.report.noise_variance)
         return used.paths[0] if used.paths else used.places[0]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Echo:
+    """A path that a fix used although it is not direct: it runs from the user, over the bounces, to the station."""
+
+    station: str
+    path: int
+    """Which of the paths in that station's report it is."""
+    walls: tuple[str, ...]
+    """The ids of the walls that it bounces off, from the user's end."""
+    bounces: FloatArray
+    """Where it meets each of them, in metres in the site's frame, shape (walls, 3)."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,6 +136,12 @@ class Fix:
     """Whether the error may last as the user walks, like that of an imperfect array or an uncertain pose.
 
     It is False where the covariance is that of noise and echoes alone. A `Tracker` takes it into account."""
+    echoes: tuple[Echo, ...] = field(default=(), repr=False)
+    """In a site with walls, the echoes that the position rests on."""
+    wall_hits: Mapping[str, tuple[int, int]] = field(default_factory=dict, repr=False)
+    """For an ok fix, by a wall's id: how many of its single bounces the stations reported, and how many were expected.
+
+    A wall from which none was expected is left out. Over many fixes the ratio stays near a learnt `Wall.hit_rate`."""
 
     @property
     def ellipse(self) -> Ellipse | None:
@@ -146,4 +168,8 @@ class Fix:
             "ellipsoid_95": ellipsoid
             and {"semi_axes_m": ellipsoid.semi_axes.tolist(), "axes": ellipsoid.axes.tolist()},
             "stations": [{"id": v.id, "state": v.state, "reason": v.reason, "path": v.path} for v in self.stations],
+            "echoes": [
+                {"station": e.station, "path": e.path, "walls": list(e.walls), "bounces_m": e.bounces.tolist()}
+                for e in self.echoes
+            ],
         }

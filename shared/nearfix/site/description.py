@@ -9,7 +9,7 @@ from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.model import Site, Station
 from nearfix.site.schemas import FILE_KEYS, SITE, STATION
 from nearfix.site.tables import Entries
-from nearfix.site.writing import site_settings, station_settings
+from nearfix.site.writing import site_settings, stated_walls, station_settings
 from nearfix.support.text import printable
 
 _LONGEST = 80
@@ -27,7 +27,8 @@ def describe_station(site: Site, station: Station) -> dict[str, Any]:
 def describe_site(site: Site) -> dict[str, Any]:
     """The same for all stations, whose keys start with their id: "bs1.position_m"."""
     stations = {station.id: _own(site, station, ("estimates", "fusion")) for station in site.stations}
-    return _flat(_shared(site) | {"stations": sorted(stations)}) | _flat(stations)
+    walls = {"walls": stated} if (stated := stated_walls(site)) else {}
+    return _flat(_shared(site) | {"stations": sorted(stations)} | walls) | _flat(stations)
 
 
 def fingerprint(description: Mapping[str, Any]) -> str:

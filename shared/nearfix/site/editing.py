@@ -64,8 +64,13 @@ def _edit_file(file: Any, ids: list[str], before: Entries | None, after: Entries
     version = _spellings(file).get("version")
     if version and float(file[version]) < after["version"]:
         file[version] = after["version"]
-    for name in ("site", "origin", "fusion"):
+    for name in ("site", "origin", "fusion", "floor_plan"):
         _edit_child(file, name, before and before.get(name, {}), after.get(name), moved)
+    if before is None or before.get("walls") != after.get("walls"):
+        walls_key = _spellings(file).get("walls", "walls")
+        file.pop(walls_key, None)
+        if "walls" in after:
+            file[walls_key] = toml_item(after["walls"])
     key = _spellings(file)["stations"]
     tables = dict(zip(ids, file[key], strict=True))
     known = {station["id"]: station for station in before["stations"]} if before else {}
@@ -126,19 +131,28 @@ def _child(table: Any, name: str) -> Any:
     return table[_spellings(table)[name]]
 
 
+def _all_tables(value: object) -> Iterator[Entries]:
+    """The tables in a parsed file, at any depth."""
+    if isinstance(value, dict):
+        yield value
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            yield from _all_tables(item)
+
+
 def _gives(text: str, site: Site, beside: dict[str, bytes], home: Path | None, scratch: Path) -> bool:
     """Whether the text reads back as the site, with the new files in `scratch` and the user's own in `home`."""
     try:
         tables = tomllib.loads(text)
-        for station in _child(tables, "stations"):
-            for table in (station, _child(station, "calibration") if "calibration" in _spellings(station) else {}):
-                for key in (spelling for name, spelling in _spellings(table).items() if name in FILE_KEYS):
-                    if table[key] in beside:
-                        (scratch / table[key]).write_bytes(beside[table[key]])
-                    elif home:
-                        table[key] = str(home.resolve() / table[key].strip())
+        for table in _all_tables(tables):
+            for key in (spelling for name, spelling in _spellings(table).items() if name in FILE_KEYS):
+                if table[key] in beside:
+                    (scratch / table[key]).write_bytes(beside[table[key]])
+                elif home:
+                    table[key] = str(home.resolve() / table[key].strip())
         found = read_site(tables, scratch)
     except (InputError, tomllib.TOMLDecodeError):
         return False
     links = [[(station.id, station.url) for station in own.stations] + [own.fusion_url] for own in (found, site)]
-    return describe_site(found) == describe_site(site) and links[0] == links[1]
+    return describe_site(found) == describe_site(site) and links[0] == links[1] and found.floor_plan == site.floor_plan

@@ -14,7 +14,7 @@ from nearfix.errors import InputError
 from nearfix.site.model import Site
 from nearfix.site.reading import read_site
 from nearfix.site.repairs import describe_repairs, valid_toml
-from nearfix.site.side_files import station_files
+from nearfix.site.side_files import room_files, station_files
 from nearfix.site.writing import document
 from nearfix.support.output import replacing
 from nearfix.support.text import open_text
@@ -69,7 +69,8 @@ def site_files(site: Site, name: str = "site.toml") -> dict[str, bytes]:
 
 
 def side_files(site: Site) -> dict[str, bytes]:
-    return dict(file for station in site.stations for file in station_files(station).values())
+    groups = [*map(station_files, site.stations), room_files(site)]
+    return dict(file for group in groups for file in group.values())
 
 
 def dump_site(site: Site) -> str:

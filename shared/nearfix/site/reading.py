@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,23 @@ from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.model.geometry import frame
 from nearfix.site import schemas
 from nearfix.site.direction_map import DirectionMap
+from nearfix.site.floor_plan import FloorPlan
 from nearfix.site.model import Calibration, Origin, Site, Station
 from nearfix.site.repairs import normal_key
 from nearfix.site.settings import ELLIPSE_SHARE, VERSION
-from nearfix.site.side_files import read_combiner, read_echo_map
+from nearfix.site.side_files import read_combiner, read_echo_map, read_image, read_wall_map
 from nearfix.site.tables import Entries, Schema, Table
+from nearfix.site.wall_tables import read_wall
 from nearfix.support.text import quoted
 
 _ANGLE_KEYS = ("rotation_deg", "tilt_deg", "zenith_deg", "roll_deg")
 _VECTOR_KEYS = ("right_vector", "up_vector")
-_HOMES = {"[site]": schemas.SITE, "[[stations]]": schemas.STATION, "[origin]": schemas.ORIGIN}
+_HOMES = {
+    "[site]": schemas.SITE,
+    "[[stations]]": schemas.STATION,
+    "[origin]": schemas.ORIGIN,
+    "[[walls]]": schemas.WALL,
+}
 _MAX_SPACING = 100
 """In wavelengths. Beyond it the spacing is surely in the wrong unit."""
 
@@ -50,13 +58,24 @@ def read_site(document: Entries, folder: Path) -> Site:
         fields["ok_ellipse"] = ELLIPSE_SHARE * table["ok_error_m"]
     if "origin" in file:
         fields["origin"] = Origin(**_table(schemas.ORIGIN, file["origin"], "[origin]").fields())
-    return Site(
+    if "floor_plan" in file:
+        plan = _table(schemas.FLOOR_PLAN, file["floor_plan"], "[floor_plan]")
+        image = read_image(_beside(folder, plan["image"]))
+        fields["floor_plan"] = FloorPlan(image=image, corners=plan["corners_m"], rotation=plan["rotation_deg"])
+    site = Site(
         stations=tuple(stations),
         user_height=low,
         height_range=(low, high) if height is None else None,
         fusion_url=_table(schemas.FUSION, file["fusion"], "[fusion]")["url"],
         **fields,
     )
+    walls = [
+        read_wall(_table(schemas.WALL, entries, f"wall {number}"), number, site)
+        for number, entries in enumerate(file["walls"], 1)
+    ]
+    if "wall_map" in table:
+        walls += read_wall_map(_beside(folder, table["wall_map"]))
+    return replace(site, walls=tuple(walls))
 
 
 def band_offsets(subcarriers: int | Iterable[float], spacing: float) -> tuple[float, ...]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sized
-from dataclasses import MISSING
+from dataclasses import MISSING, replace
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
@@ -14,16 +14,21 @@ from nearfix.site.repairs import panel_size
 from nearfix.site.settings import VERSION, Origin, SiteSettings, StationSettings
 from nearfix.site.tables import Schema, Setting
 from nearfix.site.values import (
+    AREA,
     FILE_NAME,
+    NAME,
     URL,
     Metres,
     Point,
     Values,
     Whole,
+    in_degrees,
     number,
     positive,
     sized,
+    standard_deviation,
 )
+from nearfix.site.walls import MAX_CORNERS, STATED_POSITION_SIGMA, STATED_ROTATION_SIGMA
 
 
 def _list_since_2(value: object) -> int:
@@ -102,6 +107,7 @@ SITE = Schema(
             since=_list_since_2,
             default=0.0,
         ),
+        Setting("wall_map", FILE_NAME, since=3, affects="fusion"),
         *SHARED,
     ],
 )
@@ -122,6 +128,43 @@ CALIBRATION = Schema(
         Setting("direction_bias_length", number("a difference of cosines, from 0.01 to 10", 0.01, 10), since=3),
     ],
 )
+WALL = Schema(
+    None,
+    [
+        Setting("id", NAME, since=3),
+        Setting("ends_m", Values(sized(Point, 2, 2), "its two ends in metres, such as [[0, 0], [32, 0]]"), since=3),
+        Setting("height_m", Values(Metres | Point, "the height of its top in metres, or [bottom, top]"), since=3),
+        Setting("level_m", Values(Metres, "the height of a floor or a ceiling in metres"), since=3),
+        Setting("area_m", AREA, since=3),
+        Setting(
+            "corners_m",
+            Values(sized(_Vector, 3, MAX_CORNERS), f"3 to {MAX_CORNERS} corners [x, y, z] in order round its edge"),
+            since=3,
+        ),
+        Setting("position_sigma_m", standard_deviation(10, "metres"), since=3, default=STATED_POSITION_SIGMA),
+        Setting(
+            "rotation_sigma_deg", in_degrees(standard_deviation(10, "degrees")), since=3, default=STATED_ROTATION_SIGMA
+        ),
+    ],
+)
+FLOOR_PLAN = Schema(
+    None,
+    [
+        Setting(
+            "image",
+            replace(FILE_NAME, expected='the name of a PNG or JPEG file beside the site file, such as "plan.png"'),
+            since=3,
+            default=MISSING,
+        ),
+        Setting(
+            "corners_m",
+            Values(sized(Point, 2, 2), "where its bottom left and top right corners lie, such as [[0, 0], [32, 20]]"),
+            since=3,
+            default=MISSING,
+        ),
+        Setting("rotation_deg", in_degrees(number("in degrees, counter-clockwise from +X")), since=3, default=0.0),
+    ],
+)
 ORIGIN = Schema(Origin)
 FUSION = Schema(None, [Setting("url", URL, since=1, affects="nothing")])
 FILE = Schema(
@@ -131,6 +174,8 @@ FILE = Schema(
         Setting("site", Values(dict[str, Any], "a [site] table"), since=1, default=MISSING),
         Setting("origin", Values(dict[str, Any], "an [origin] table"), since=2),
         Setting("fusion", Values(dict[str, Any], "a [fusion] table"), since=1, default={}),
+        Setting("floor_plan", Values(dict[str, Any], "a [floor_plan] table"), since=3),
+        Setting("walls", Values(list[dict[str, Any]], "one [[walls]] table for each wall"), since=3, default=[]),
         Setting(
             "stations",
             Values(Annotated[list[dict[str, Any]], Field(min_length=1)], "one [[stations]] table for each station"),
@@ -140,9 +185,7 @@ FILE = Schema(
     ],
 )
 
-FILE_KEYS = tuple(
-    key for key, declared in (STATION.settings | CALIBRATION.settings).items() if declared.values is FILE_NAME
-)
+FILE_KEYS = ("combiner", "echo_map", "wall_map", "image")
 """The keys that name a file beside the site file."""
 
 

@@ -14,6 +14,7 @@ from nearfix.model.arrays import Array
 from nearfix.site import orders
 from nearfix.site.direction_map import DirectionMap
 from nearfix.site.echo_map import EchoMap
+from nearfix.site.floor_plan import FloorPlan
 from nearfix.site.limits import MAX_LOOKS
 from nearfix.site.tables import setting
 from nearfix.site.values import (
@@ -33,6 +34,7 @@ from nearfix.site.values import (
     positive,
     standard_deviation,
 )
+from nearfix.site.walls import Wall
 from nearfix.types import ComplexArray, FloatArray
 
 VERSION = 3
@@ -195,6 +197,9 @@ class SiteSettings:
     """The lowest and highest that a user can be. It makes fixes three-dimensional."""
     origin: Origin | None = None
     fusion_url: str | None = None
+    walls: tuple[Wall, ...] = ()
+    """The faces that reflect: those that the user stated, and then those that were learnt. Fusion uses their echoes."""
+    floor_plan: FloorPlan | None = None
 
     area: Area | None = setting("area_m", AREA, since=1, default=None)
     """((x_min, y_min), (x_max, y_max)) of where users can be."""

@@ -1,10 +1,12 @@
-"""The bulky parts of a site, which sit in files beside the site file: combiners and echo maps."""
+"""The bulky parts of a site, which sit in files beside the site file: combiners, maps and the floor plan."""
 
 import hashlib
 import io
 import zipfile
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,13 +14,18 @@ from nearfix.array_files.damage import blaming
 from nearfix.array_files.detection import list_variables
 from nearfix.errors import InputError
 from nearfix.site.echo_map import EchoMap
-from nearfix.site.model import Station
+from nearfix.site.floor_plan import MAX_IMAGE_BYTES
+from nearfix.site.model import Site, Station
+from nearfix.site.wall_map import parse_wall_map, wall_map_bytes
+from nearfix.site.walls import Wall
 from nearfix.support.text import listing, printable
 from nearfix.types import ComplexArray
 
 _COMBINER_VERSION = 1
 _MAX_COMBINER_ENTRIES = 1 << 22
 _MAX_MAP_BYTES = 1 << 28
+
+Content = TypeVar("Content")
 
 
 def station_files(station: Station) -> dict[str, tuple[str, bytes]]:
@@ -28,10 +35,21 @@ def station_files(station: Station) -> dict[str, tuple[str, bytes]]:
         contents["combiner"] = _combiner_bytes(station.combiner)
     if station.calibration and station.calibration.echo_map:
         contents["echo_map"] = station.calibration.echo_map.to_bytes()
-    return {
-        key: (f"{key.replace('_', '-')}-{hashlib.sha256(content).hexdigest()[:16]}.npz", content)
-        for key, content in contents.items()
-    }
+    return {key: _named(key.replace("_", "-"), content, "npz") for key, content in contents.items()}
+
+
+def room_files(site: Site) -> dict[str, tuple[str, bytes]]:
+    """The same for the files that belong to no station."""
+    files = {}
+    if learnt := [wall for wall in site.walls if wall.is_learnt]:
+        files["wall_map"] = _named("wall-map", wall_map_bytes(learnt), "json")
+    if plan := site.floor_plan:
+        files["image"] = _named("floor-plan", plan.image, plan.media_type.removeprefix("image/"))
+    return files
+
+
+def _named(stem: str, content: bytes, suffix: str) -> tuple[str, bytes]:
+    return f"{stem}-{hashlib.sha256(content).hexdigest()[:16]}.{suffix}", content
 
 
 def _combiner_bytes(combiner: ComplexArray) -> bytes:
@@ -64,10 +82,23 @@ def read_combiner(path: Path) -> ComplexArray:
 
 
 def read_echo_map(path: Path) -> EchoMap:
+    return _read(path, EchoMap.from_bytes, _MAX_MAP_BYTES)
+
+
+def read_wall_map(path: Path) -> tuple[Wall, ...]:
+    return _read(path, parse_wall_map, _MAX_MAP_BYTES)
+
+
+def read_image(path: Path) -> bytes:
+    """Of an image that is too large, enough to show that it is."""
+    return _read(path, bytes, MAX_IMAGE_BYTES + 1)
+
+
+def _read(path: Path, parse: Callable[[bytes], Content], most_bytes: int) -> Content:
     _check_present(path)
     try:
         with path.open("rb") as file:
-            return EchoMap.from_bytes(file.read(min(path.stat().st_size, _MAX_MAP_BYTES)))
+            return parse(file.read(min(path.stat().st_size, most_bytes)))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from error
     except InputError as error:

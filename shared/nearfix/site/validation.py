@@ -12,10 +12,12 @@ import numpy as np
 from nearfix.errors import InputError
 from nearfix.model.arrays import MIN_ANTENNAS, Array
 from nearfix.model.coordinates import SPEED_OF_LIGHT
+from nearfix.site.floor_plan import FloorPlan
 from nearfix.site.limits import MAX_ANTENNAS, MAX_HOP, MAX_SAMPLES, MAX_SUBCARRIERS
 from nearfix.site.schemas import SITE, STATION
 from nearfix.site.settings import Calibration, SiteSettings, StationSettings
 from nearfix.site.values import check_choice, check_number, check_numbers
+from nearfix.site.walls import checked_walls
 from nearfix.support.text import quoted
 from nearfix.types import FloatArray
 
@@ -57,6 +59,9 @@ def check_site(site: SiteSettings) -> None:
         if low == high:
             raise InputError(f"height_range is ({low}, {high}). For a known height, give user_height alone.")
         _set(site, height_range=(low, high), user_height=(low + high) / 2)
+    _set(site, walls=checked_walls(site.walls))
+    if not isinstance(site.floor_plan, FloorPlan | None):
+        raise InputError(f"floor_plan is {site.floor_plan!r:.40}, but it must be a FloorPlan or None.")
     if origin := site.origin:
         check_numbers("origin", (origin.latitude, origin.longitude, origin.altitude, origin.rotation), 4, "finite")
         if abs(origin.latitude) > math.pi / 2 or abs(origin.longitude) > 2 * math.pi:

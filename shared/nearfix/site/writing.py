@@ -11,9 +11,10 @@ from nearfix.site import schemas
 from nearfix.site.model import Calibration, Site, Station
 from nearfix.site.reading import band_offsets
 from nearfix.site.settings import ELLIPSE_SHARE
-from nearfix.site.side_files import station_files
+from nearfix.site.side_files import room_files, station_files
 from nearfix.site.tables import Entries, plain_entries
 from nearfix.site.values import degrees, shortest
+from nearfix.site.wall_tables import wall_settings
 
 
 def document(site: Site) -> Entries:
@@ -27,20 +28,30 @@ def document(site: Site) -> Entries:
             shared |= {key: value for key, value in stations[0].items() if key in group}
             stations = [{key: value for key, value in own.items() if key not in group} for own in stations]
     fusion = {"url": site.fusion_url} if site.fusion_url else None
+    room = {"floor_plan": _floor_plan(site), "walls": stated_walls(site) or None}
     version = max(
+        schemas.FILE.version(plain_entries(room)),
         schemas.SITE.version(shared),
         schemas.ORIGIN.version(origin or {}),
         schemas.FUSION.version(fusion or {}),
         *(schemas.STATION.version(station) for station in stations),
         *(schemas.CALIBRATION.version(station.get("calibration", {})) for station in stations),
     )
-    return plain_entries({"version": version, "site": shared, "origin": origin, "fusion": fusion, "stations": stations})
+    tables = {"site": shared, "origin": origin, "fusion": fusion, "stations": stations}
+    return plain_entries({"version": version} | tables | room)
+
+
+def stated_walls(site: Site) -> list[Entries]:
+    """The [[walls]] tables."""
+    return [wall_settings(wall) for wall in site.walls if not wall.is_learnt]
 
 
 def site_settings(site: Site) -> Entries:
     """The keys of [site] that no station has, and the table `origin`."""
     entries = _carrier(site) | {"user_height_m": site.height_range or site.user_height} | schemas.SITE.entries(site)
     entries["ok_ellipse_m"] = _unless(ELLIPSE_SHARE * site.ok_error, site.ok_ellipse)
+    if any(wall.is_learnt for wall in site.walls):
+        entries["wall_map"], _ = room_files(site)["wall_map"]
     if site.origin is not None:
         entries["origin"] = schemas.ORIGIN.entries(site.origin)
     return plain_entries(entries)
@@ -58,6 +69,13 @@ def station_settings(site: Site, station: Station) -> Entries:
 
 def frequency_of(wavelength: float) -> float:
     return shortest(SPEED_OF_LIGHT / wavelength, lambda frequency: SPEED_OF_LIGHT / frequency == wavelength)
+
+
+def _floor_plan(site: Site) -> Entries | None:
+    if (plan := site.floor_plan) is None:
+        return None
+    name, _ = room_files(site)["image"]
+    return plain_entries({"image": name, "corners_m": plan.corners, "rotation_deg": degrees(plan.rotation) or None})
 
 
 def _carrier(site: Site) -> Entries:
