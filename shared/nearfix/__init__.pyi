@@ -24,6 +24,7 @@ from .estimation.results import Place as Place
 from .estimation.results import Prior as Prior
 from .fusion.protocol import FeedbackFusion as FeedbackFusion
 from .fusion.protocol import Fusion as Fusion
+from .fusion.results import Echo as Echo
 from .fusion.results import Ellipse as Ellipse
 from .fusion.results import Ellipsoid as Ellipsoid
 from .fusion.results import Fix as Fix
@@ -36,6 +37,7 @@ from .messages.fields import ComplexVector as ComplexVector
 from .messages.paths import PathMessage as PathMessage
 from .messages.paths import PlaceMessage as PlaceMessage
 from .messages.replies import ChannelMessage as ChannelMessage
+from .messages.replies import EchoMessage as EchoMessage
 from .messages.replies import EllipseMessage as EllipseMessage
 from .messages.replies import EllipsoidMessage as EllipsoidMessage
 from .messages.replies import FixMessage as FixMessage
@@ -59,10 +61,12 @@ from .site.echo_map import EchoMap as EchoMap
 from .site.echo_map import Trust as Trust
 from .site.file import load_site as load_site
 from .site.file import save_site as save_site
+from .site.floor_plan import FloorPlan as FloorPlan
 from .site.model import Calibration as Calibration
 from .site.model import Origin as Origin
 from .site.model import Site as Site
 from .site.model import Station as Station
+from .site.walls import Wall as Wall
 from .tracking.results import Track as Track
 from .tracking.results import TrackState as TrackState
 from .tracking.tracker import Tracker as Tracker

@@ -95,6 +95,18 @@ class VerdictMessage(Message):
     """Instead of paths, from a station whose antennas surround the user."""
 
 
+class EchoMessage(Message):
+    """A path that a fix used although it is not direct."""
+
+    station: str
+    path: int
+    """Which of the paths in that station's report it is."""
+    walls: list[str]
+    """The ids of the walls that it bounces off, from the user's end."""
+    bounces_m: list[tuple[float, float, float]]
+    """Where it meets each of them."""
+
+
 class FixMessage(Message):
     """One revision of a fused position. Act on it when `status` is "ok"; otherwise `reason` says why not."""
 
@@ -114,6 +126,8 @@ class FixMessage(Message):
     """The earliest time of its snapshots whose clocks agree, or else the epoch times the site's epoch period."""
     stations: list[VerdictMessage]
     """One for every station, in the site's order."""
+    echoes: list[EchoMessage] = Field(default_factory=list)
+    """In a site with walls, the echoes that the position rests on."""
     algorithm: Algorithm
     latency_ms: float
     """From the moment a station accepted the last snapshot of this revision to the moment it was fused."""
