@@ -15,6 +15,7 @@ from nearfix_cli.commands.deploy import deploy
 from nearfix_cli.commands.fusion import fusion
 from nearfix_cli.commands.init import init
 from nearfix_cli.commands.locate import locate
+from nearfix_cli.commands.publish import publish
 from nearfix_cli.commands.replay import replay
 from nearfix_cli.commands.reproduce import reproduce
 from nearfix_cli.commands.simulate import simulate
@@ -50,6 +51,7 @@ app.command(short_help="Send a recording to running stations.")(replay)
 app.command(short_help="Write a simulated recording, or feed running stations.")(simulate)
 app.command(short_help="Serve one station.")(station)
 app.command(short_help="Serve fusion and the live map.")(fusion)
+app.command(short_help="Send fixes and tracks to an MQTT broker.")(publish)
 app.command(short_help="Copy the database of a running service.")(backup)
 app.command(short_help="Put a backup in a service's place.")(restore)
 app.command(short_help="Rerun the paper's experiments as plots and tables.")(reproduce)

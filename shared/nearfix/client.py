@@ -26,6 +26,7 @@ __all__ = [
     "StationClient",
     "path_segment",
     "refusal",
+    "stream_events",
     "trust_in",
     "unreachable",
     "user_path",
@@ -208,7 +209,7 @@ class FusionClient(_Client):
         def follow(reply: httpx.Response) -> Iterator[dict[bytes, bytes]]:
             while True:
                 try:
-                    for event in _events(reply):
+                    for event in stream_events(reply):
                         if b"id" in event:
                             query["after"] = int(event[b"id"])
                         if b"data" in event:
@@ -232,7 +233,7 @@ def _encode(snapshot: Snapshot) -> bytes:
     return binary.encode_record(snapshot)
 
 
-def _events(reply: httpx.Response) -> Iterator[dict[bytes, bytes]]:
+def stream_events(reply: httpx.Response) -> Iterator[dict[bytes, bytes]]:
     """The fields of each whole event. Split as bytes: a name may hold what Unicode takes for a line break."""
     rest = b""
     for chunk in reply.iter_bytes():
