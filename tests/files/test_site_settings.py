@@ -24,6 +24,7 @@ antennas = [4, 4]
 """
 SITE_LINES = (
     'area_m = [[0.0, 0.0], [5.0, 6.0]]|environment = "open"|ok_error_m = 0.2|ok_ellipse_m = 0.1|epoch_period_s = 0.1'
+    "|match_within_s = 0.01"
 )
 STATION_LINES = (
     'url = "http://127.0.0.1:1"|subcarrier_order = "descending"|ignored_subcarriers = [[0, 2], 5]|'
