@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import nearfix
+from nearfix.receiver import Receiver
 from nearfix_simulator.fitting.trials import Kind, draw_site
 from nearfix_simulator.scenes import Impaired, OpenScene, random_positions, random_room
 
@@ -44,6 +45,30 @@ def test_an_ideal_array_and_one_stated_ideal_get_no_bias():
     patched = stated.estimate(snapshot(rng, estimator.radio, 0.05)).paths
     assert len(patched) > 10
     assert not any(path.misfit for path in patched)
+
+
+def test_a_small_array_whose_paths_absorb_its_whole_misfit_is_still_taken_as_imperfect():
+    rng, band = np.random.default_rng(6), (np.arange(53) - 26) * 312.5e3
+    estimator = nearfix.ChannelEstimator(nearfix.PlanarArray(2, 4, 0.12), subcarriers=band)
+    for _ in range(10):  # a long average of packets: no noise, but a filter's ripple and a cluster of scatter
+        scatter = np.c_[rng.uniform(-0.6, 0.6, 12), np.zeros(12), rng.uniform(-0.6, 0.6, 12), rng.uniform(0, 6e-8, 12)]
+        channel = np.tensordot(complex_normal(rng, (12,), 0.006), estimator.radio.response(scatter), 1)
+        channel += estimator.radio.response(np.array([0.5, 0.0, 0.3, 0.0]))
+        paths = estimator.estimate(channel * (1 + complex_normal(rng, (53,), 1e-3))).paths
+        assert len(paths) <= 2
+        assert paths[0].misfit > 0
+
+
+def test_packets_shrink_the_bias_of_what_differs_between_them_and_not_of_what_is_alike():
+    rng, site = np.random.default_rng(7), line_site(16, looks=16)
+    receiver, wave = Receiver(site, "a"), site.stations[0].array.response(0.2, 0.3)[:, None]
+    gains = np.exp(2j * np.pi * rng.random(16))
+
+    def mean_variance(patterns):
+        draws = [(wave + complex_normal(rng, (16, patterns), 0.1)) * gains for _ in range(8)]
+        return np.mean([receiver.estimate(samples).paths[0].wavefront_covariance[0, 0] for samples in draws])
+
+    assert mean_variance(1) / mean_variance(16) == pytest.approx(16, rel=0.4)
 
 
 def test_a_refined_path_keeps_its_bias():

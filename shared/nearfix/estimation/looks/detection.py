@@ -21,15 +21,20 @@ from scipy.special import betainccinv
 
 from nearfix.estimation.looks.fit import Fit, LookFitter
 from nearfix.estimation.paths.kernels.fit import TINY, ParameterSpace
-from nearfix.estimation.paths.misfit import ABOVE_NOISE, LEAST_MISFIT, MIN_ROWS_TO_TEST
+from nearfix.estimation.paths.misfit import (
+    ABOVE_NOISE,
+    LEAST_MISFIT,
+    MIN_ROWS_TO_TEST,
+    PATCH_CELLS,
+    ROWS_PER_PATH,
+    wrapped_delays,
+)
 from nearfix.model.coordinates import DELAY
 from nearfix.model.radio import Radio
 from nearfix.types import ComplexArray, FloatArray
 
-PATCH_CELLS = 1.5
-"""A patch lies within this many delay cells of the path that it patches."""
 MOST_PATCH_SHARE = 0.2
-"""A patch has at most this share of that path's energy (−7 dB), which is the whole misfit of a poor array."""
+"""A patch has at most this share of the energy of the path that it patches (−7 dB): a poor array's whole misfit."""
 MAX_CANCELLING = 4.0
 """The paths' energies may add up to this times what they explain together. Beyond it, two that nearly coincide are
 cancelling each other to imitate a shape that no path has."""
@@ -103,10 +108,21 @@ class Detector:
     def leftovers(self, fit: Fit) -> FloatArray:
         """ρ of `paths.misfit` for each path: the residual's power at its delay, less the noise, over its own."""
         left = np.sum(np.abs(self._at_delays(fit, fit.coordinates[:, DELAY])) ** 2, axis=(1, 2))
-        left *= self._rows / max(self._rows - 2, 1)  # a path's own unknowns take up about two rows
-        if len(self._radio.offsets) > 1:
-            left -= self.noise_variance(fit) * self._rows * self._count
-        return np.asarray(np.clip(left / (self._fitter.path_energies(fit) + TINY), LEAST_MISFIT, 1 / LEAST_MISFIT))
+        return self._over_paths(fit, left, self._count)
+
+    def lasting_leftovers(self, fit: Fit) -> FloatArray:
+        """The part of each path's ρ that is alike in all packets, but for that path's gains.
+
+        To first order a path's error is linear in Σ_l conj(g_l)·e_l, so the rest of the residuals e_l averages out.
+        Each polarization has a misfit of its own, and is summed apart. Of one packet, this is all of ρ.
+        """
+        looks, left = self._fitter.looks, self._at_delays(fit, fit.coordinates[:, DELAY])
+        alike, polarizations = np.zeros(len(left)), np.unique(looks.polarizations)
+        for polarization in polarizations:
+            gains = fit.gains.T * (looks.polarizations == polarization)
+            summed = np.einsum("pl,plr->pr", gains.conj(), left)
+            alike += np.sum(np.abs(summed) ** 2, axis=1) / (np.sum(np.abs(gains) ** 2, axis=1) + TINY)
+        return self._over_paths(fit, alike, len(polarizations))
 
     def shows_misfit(self, fit: Fit) -> bool:
         """Whether what is left at the strongest path's delay follows that path's gains, or stands above the band's."""
@@ -119,6 +135,13 @@ class Detector:
             return True
         alike = np.sum(np.abs(gains.conj() @ left) ** 2) / np.vdot(gains, gains).real
         return self._count > 1 and bool(alike > energy * _significant_share(self._rows - 1, self._count, ALIKE_NATS))
+
+    def _over_paths(self, fit: Fit, left: FloatArray, looks: int) -> FloatArray:
+        """The energies `left` at the paths' delays, less the noise of so many looks, over the paths' own."""
+        left = left * self._rows / max(self._rows - ROWS_PER_PATH, 1)
+        if len(self._radio.offsets) > 1:
+            left -= self.noise_variance(fit) * self._rows * looks
+        return np.asarray(np.clip(left / (self._fitter.path_energies(fit) + TINY), LEAST_MISFIT, 1 / LEAST_MISFIT))
 
     def _is_patch(self, before: Fit, after: Fit) -> bool:
         """Whether the last path is weak beside others at its delay, and does not stand out from what they leave."""
@@ -149,12 +172,6 @@ class Detector:
         """The residual at each delay, shape (delays, looks, rows). Noise keeps its variance."""
         filters = np.exp(2j * np.pi * np.outer(self._radio.offsets, delays)) / math.sqrt(len(self._radio.offsets))
         return np.asarray(np.moveaxis(fit.residual @ filters, -1, 0))
-
-
-def wrapped_delays(radio: Radio, delays: FloatArray) -> FloatArray:
-    """The aliases that lie within half a period of zero."""
-    period = radio.periods[DELAY]
-    return delays - period * np.rint(delays / period) if period < math.inf else delays
 
 
 def _independent_looks(residual: ComplexArray, freedom: float) -> float:

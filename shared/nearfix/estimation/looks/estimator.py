@@ -5,14 +5,14 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfix.estimation.looks.detection import Detector, wrapped_delays
+from nearfix.estimation.looks.detection import Detector
 from nearfix.estimation.looks.fit import NO_PENALTY, Fit, LookFitter, Penalty
 from nearfix.estimation.looks.search import LookSearch
 from nearfix.estimation.looks.snapshot import OnCarriers, gather_looks
 from nearfix.estimation.measurement import to_paths
 from nearfix.estimation.paths.estimator import ChannelEstimator, check_options, preparations
 from nearfix.estimation.paths.kernels import pursuit
-from nearfix.estimation.paths.misfit import add_bias
+from nearfix.estimation.paths.misfit import add_bias, wrapped_delays
 from nearfix.estimation.paths.priors import match_prior
 from nearfix.estimation.results import ChannelEstimate, Path, Place, Prior
 from nearfix.model.coordinates import COORDINATES, DELAY
@@ -178,7 +178,9 @@ class LookEstimator(OnCarriers):
         records["covariance"][:, rows, columns] = fitter.covariances(fit, noise_variance, packet, penalty)
         records["covariance"][:, DELAY, DELAY] += timing_variance
         if is_imperfect:
-            add_bias(records, self.radio, detector.leftovers(fit), self._direction_sigma)
+            add_bias(
+                records, self.radio, detector.leftovers(fit), self._direction_sigma, detector.lasting_leftovers(fit)
+            )
         paths = to_paths(records[np.argsort(-records["gain"].real, kind="stable")])
         channel = looks.restored(fitter.channels(fit), self.radio.channel_shape)
         return ChannelEstimate(channel, paths, noise_variance * looks.scale**2)

@@ -64,6 +64,8 @@ class Looks:
     """Each look's carrier less the radio's, in hertz."""
     packets: IntArray
     """Each look's packet, counted from 0 among those that are not missing."""
+    polarizations: IntArray
+    """Each look's polarization, 0 or 1."""
     numbers: IntArray
     """Each look's place on the snapshot's last axis."""
     total: int
@@ -100,9 +102,10 @@ def gather_looks(
         return None
     live = np.asarray(grid.any(axis=2))
     numbers = np.flatnonzero(live.any(axis=1))
-    packets = np.unique(numbers // polarizations, return_inverse=True)[1]
+    sent_in, ports = np.divmod(numbers, polarizations)
+    packets = np.unique(sent_in, return_inverse=True)[1]
     live_rows = live[numbers].astype(np.float64)
-    return Looks(grid[numbers] / scale, scale, live_rows, hops[numbers // polarizations], packets, numbers, len(grid))
+    return Looks(grid[numbers] / scale, scale, live_rows, hops[sent_in], packets, ports, numbers, len(grid))
 
 
 def without_gaps_in_looks(samples: ComplexArray) -> ComplexArray:

@@ -16,7 +16,7 @@ from nearfix.estimation.paths.general_codebook import build_general_codebook
 from nearfix.estimation.paths.kernels import entry
 from nearfix.estimation.paths.kernels.fit import GAIN_UNKNOWNS, ParameterSpace, PathFit
 from nearfix.estimation.paths.kernels.general_grid import GeneralCodebook
-from nearfix.estimation.paths.misfit import MisfitModel, SnapshotFit
+from nearfix.estimation.paths.misfit import MAX_PATHS, MisfitModel, SnapshotFit
 from nearfix.estimation.paths.preparation import prepare
 from nearfix.estimation.paths.priors import match_prior
 from nearfix.estimation.results import ChannelEstimate, Place, Prior, UnusableSamplesError, as_snapshot, superpose
@@ -26,8 +26,6 @@ from nearfix.model.radio import UNKNOWN_COSINE_VARIANCE, Radio
 from nearfix.support.workers import usable_cores
 from nearfix.types import ComplexArray
 
-MAX_PATHS = 32
-"""The most paths that are looked for when their number is not given."""
 CHUNK = 64
 """Snapshots of a batch that a thread takes at a time: enough that threads seldom wait for the interpreter."""
 _UNUSABLE = f"The samples hold NaN, infinity or a value above {entry.LARGEST:g}."

@@ -38,8 +38,14 @@ PURSUIT_MISFIT = 0.1
 """The ρ of the strongest path that the pursuit allows for, which is about that of real arrays among clutter."""
 LEAST_MISFIT = 0.003
 """The least ρ (−25 dB) that counts. Ideal arrays in a room leave less than this once their echoes are fitted."""
+MAX_PATHS = 32
+"""The most paths that are looked for when their number is not given."""
 MANY_PATHS = 9
 """A fit of fewer paths has not been patching a misfit."""
+PATCH_CELLS = 1.5
+"""A patch lies within this many delay cells of the path that it patches."""
+ROWS_PER_PATH = 2
+"""A path's own unknowns take up about as many degrees of freedom as this many antennas give."""
 PATCH_APERTURES = 3.0
 """A patch takes any shape that it can, and so seems to come from nearer than this many apertures."""
 NEAR_SOURCES = 2
@@ -86,12 +92,25 @@ def unit_bias(radio: Radio) -> FloatArray:
     return np.where(np.isfinite(radio.resolution), BIAS_CELLS * radio.resolution / radio.array.antennas**0.25, 0.0)
 
 
-def add_bias(records: Measurements, radio: Radio, misfits: FloatArray, direction_sigma: float | None = None) -> None:
+def wrapped_delays(radio: Radio, delays: FloatArray) -> FloatArray:
+    """The aliases that lie within half a period of zero."""
+    period = radio.periods[DELAY]
+    return delays - period * np.rint(delays / period) if period < math.inf else delays
+
+
+def add_bias(
+    records: Measurements,
+    radio: Radio,
+    misfits: FloatArray,
+    direction_sigma: float | None = None,
+    lasting: FloatArray | None = None,
+) -> None:
     """Add the bias for each path's ρ in `misfits` to its covariance, and note ρ, up to 1, in the record.
 
-    `direction_sigma` is the station's stated error of a strong path's cosines.
+    `direction_sigma` is the station's stated error of a strong path's cosines. Of a snapshot with several packets,
+    only the `lasting` part of ρ, which the packets do not average out, makes a bias.
     """
-    variances = misfits[:, None] * unit_bias(radio) ** 2
+    variances = (misfits if lasting is None else lasting)[:, None] * unit_bias(radio) ** 2
     if direction_sigma:
         cosines = [COSINE, UP_COSINE]
         variances[:, cosines] = np.maximum(STATED_BIAS_SHARE**2 * variances[:, cosines], direction_sigma**2)
@@ -137,10 +156,11 @@ class MisfitModel:
             return fit
         floor = self._floor(self._residual(snapshot, fit))
         noise = noise_variance or floor * len(self._radio.offsets)
-        allowed = max(PURSUIT_MISFIT * self._peak_power(snapshot, fit) * len(self._radio.offsets), noise)
+        peak = self._peak_power(snapshot, fit)
+        allowed = max(PURSUIT_MISFIT * peak * len(self._radio.offsets), noise)
         if paths is None:
             coarse = pursue(snapshot, None, allowed)
-            is_signal = self._peak_power(snapshot, fit) > ABOVE_NOISE * floor
+            is_signal = peak > ABOVE_NOISE * floor
             fit = pursue(snapshot, 1, allowed) if is_signal and not len(coarse.records) else coarse
             fit = self._without_cancelling(pursue, snapshot, fit, allowed)
         fit.records["covariance"] *= noise / (fit.noise_variance or 1.0)  # of the noise alone
@@ -151,7 +171,7 @@ class MisfitModel:
         records, residual = fit.records, self._residual(snapshot, fit)
         powers = self._unit_power * np.maximum(np.abs(records["gain"]) ** 2, np.finfo(float).tiny)
         left = self._profile(residual, records["mean"][:, DELAY])
-        left *= len(residual) / max(len(residual) - 2, 1)  # a path's own unknowns take up about two rows
+        left *= len(residual) / max(len(residual) - ROWS_PER_PATH, 1)
         if self._has_band:
             left -= fit.noise_variance / len(self._radio.offsets)
         add_bias(records, self._radio, np.clip(left / powers, LEAST_MISFIT, 1 / LEAST_MISFIT), self._direction_sigma)
@@ -189,10 +209,18 @@ class MisfitModel:
         return fit
 
     def _shows_misfit(self, snapshot: ComplexArray, fit: SnapshotFit) -> bool:
-        """Whether many paths were fitted, and they either patch the strongest arrival or still leave much of it."""
+        """Whether many paths were fitted, and they either patch the strongest arrival or still leave much of it.
+
+        Paths at one delay that take up all of the rows absorb any misfit, and leave neither sign. So a pursuit that
+        has placed so many there, and has still run out of paths, has been patching too.
+        """
         records = fit.records
         if len(records) < MANY_PATHS or len(snapshot) < MIN_ROWS_TO_TEST:
             return False
+        gaps = wrapped_delays(self._radio, records["mean"][:, DELAY] - records["mean"][0, DELAY])
+        at_strongest = np.count_nonzero(np.abs(gaps) < PATCH_CELLS * self._radio.resolution[DELAY])
+        if len(records) == MAX_PATHS and ROWS_PER_PATH * at_strongest >= len(snapshot):
+            return True
         peak = self._peak_power(snapshot, fit)
         is_near = records["mean"][:, INVERSE_RANGE] * PATCH_APERTURES * self._radio.array.aperture > 1
         patches = np.abs(records["gain"][is_near][NEAR_SOURCES:]) ** 2
