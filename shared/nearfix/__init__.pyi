@@ -56,6 +56,9 @@ from .paper.vnnce.codebook import Codebook as Codebook
 from .recordings import Recording as Recording
 from .recordings import open_recording as open_recording
 from .recordings import write_recording as write_recording
+from .recordings.ray_tracers.deepmimo import from_deepmimo as from_deepmimo
+from .recordings.ray_tracers.scene import TracedScene as TracedScene
+from .recordings.ray_tracers.sionna import from_sionna as from_sionna
 from .site.direction_map import DirectionMap as DirectionMap
 from .site.echo_map import EchoMap as EchoMap
 from .site.echo_map import Trust as Trust
