@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nearfix.fusion.results import Fix, State
-from nearfix.support.text import printable
+from nearfix.support.text import inert, printable
 from nearfix.tracking.results import TrackState
 from nearfix.types import FloatArray
 from nearfix_cli.locating.rows import Contents, Formatter, Row
@@ -88,13 +88,13 @@ class Csv(Formatter):
     def line(self, row: Row) -> str:
         fix, state = row.fix, row.state
         texts = _stations(fix, "used"), _stations(fix, "rejected"), _stations(fix, "missing"), fix.reason or ""
-        cells = [row.epoch, *self._estimate(fix), row.error, *map(_inert, texts)]
+        cells = [row.epoch, *self._estimate(fix), row.error, *map(inert, texts)]
         cells += [row.time] * self.contents.with_times
         if state:
             velocity = [None] * len(self._axes) if state.velocity is None else state.velocity.tolist()
             cells += [*self._estimate(state), row.state_error, *velocity, state.reason]
         if self.contents.user_width:
-            cells.append(_inert(printable(row.user)))
+            cells.append(inert(printable(row.user)))
         return _csv_row(cells)
 
     def _estimate(self, estimate: Fix | TrackState) -> list[Any]:
@@ -110,11 +110,6 @@ def _millimetres(metres: float | None) -> str:
 
 def _stations(fix: Fix, state: State) -> str:
     return " ".join(verdict.id for verdict in fix.stations if verdict.state == state)
-
-
-def _inert(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
 
 
 def _csv_row(cells: Iterable[Any]) -> str:

@@ -220,9 +220,8 @@ class SiteSettings:
     """Seconds from one epoch to the next, for snapshots that carry no time."""
     match_within: float | None = setting(
         "match_within_s",
-        positive("a positive time in seconds, such as 0.01", 1e9),
+        positive("a positive time in seconds, such as 0.01", 3600),
         since=3,
         default=None,
-        affects="fusion",
     )
     """Snapshots of one user that have a time and no epoch belong together if their times are this close, in seconds."""

@@ -36,6 +36,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def inert(text: str) -> str:
+    """Text for a cell of a CSV file, which a spreadsheet will not run as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
 def quoted(text: str) -> str:
     """A short, safe quotation of a user's text for a message."""
     return f'"{printable(text[:60])}{"…" if len(text) > 60 else ""}"'
