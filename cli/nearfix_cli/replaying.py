@@ -1,7 +1,5 @@
 """The work behind `nearfix replay`."""
 
-import re
-import ssl
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -12,41 +10,30 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import ValidationError
 
-from nearfix.client import ServiceError, StationClient, user_path
+from nearfix.client import ServiceError, user_path
 from nearfix.errors import InputError, NearfixError
 from nearfix.messages.limits import MAX_EPOCH, MIN_EPOCH
 from nearfix.messages.snapshots import Snapshot
 from nearfix.recordings import Recording
 from nearfix.recordings.recording import snapshots
 from nearfix.site.description import describe_site, describe_station, differences
-from nearfix.site.model import Site
 from nearfix.support.text import counted, listing, printable, quoted
 from nearfix.types import ComplexArray
+from nearfix_cli.connecting import TOKEN_REMEDIES, Connection
 from nearfix_cli.recording_options import REPLAYED_USER
 
 _TICK = 0.02
 """Seconds of a paced replay that may travel in one request."""
-_REMEDIES = {
-    401: "Set NEARFIX_CLIENT_TOKEN to the services' client token.",
-    403: "Set NEARFIX_CLIENT_TOKEN to the services' client token.",
-    409: "Choose another --user or --epoch-offset.",
-}
+_REMEDIES = TOKEN_REMEDIES | {409: "Choose another --user or --epoch-offset."}
 
 
 @dataclass(frozen=True)
-class Replay:
-    site: Site
+class Replay(Connection):
     user: str
     epoch_offset: int
-    token: str | None
-    retry_for: float
-    trust: ssl.SSLContext
 
     def __post_init__(self) -> None:
-        if lacking := [station.id for station in self.site.stations if not station.url]:
-            raise InputError(f'The site file has no url for {listing(lacking)}. Add url = "http://HOST:PORT" to each.')
-        if self.token and not re.fullmatch(r"[!-~]+", self.token.strip()):
-            raise InputError("The token holds a space or a character beyond ASCII, which no nearfix token does.")
+        super().__post_init__()
         Snapshot(self.user, 0, np.ones(1, np.complex128)).check()
 
     def send(self, recording: Recording, rate: float | None, advance: Callable[[int], None]) -> str:
@@ -63,7 +50,7 @@ class Replay:
             Snapshot(name, 0, np.ones(1, np.complex128)).check()
         done = sent = new = 0
         with ExitStack() as stack:
-            clients = [stack.enter_context(self._client(s.url, self.retry_for)) for s in self.site.stations]
+            clients = [stack.enter_context(self.client(s.url)) for s in self.site.stations]
             pool = stack.enter_context(ThreadPoolExecutor(min(len(clients), 64)))
             for samples in _paced(recording, rate):
                 batches = self._batches(recording, users, done, samples)
@@ -88,7 +75,7 @@ class Replay:
         by_cause: dict[str, list[str]] = defaultdict(list)
         for name, url, ours in [("fusion", self.site.fusion_url, describe_site(self.site)), *services]:
             # Sending says what is wrong with a service that does not answer.
-            with suppress(ServiceError, ValidationError), self._client(url, 0) if url else nullcontext() as client:
+            with suppress(ServiceError, ValidationError), self.client(url, 0) if url else nullcontext() as client:
                 if found := client and differences(client.site_settings(), ours):
                     by_cause[listing(found)].append(name)
         return [
@@ -102,9 +89,6 @@ class Replay:
             return [self.user] * len(recording)
         prefix = "" if self.user == REPLAYED_USER else f"{self.user}-"
         return [prefix + name for name in recording.users.tolist()]
-
-    def _client(self, url: str | None, retry_for: float) -> StationClient:
-        return StationClient(url or "", token=self.token and self.token.strip(), retry_for=retry_for, verify=self.trust)
 
     def _batches(
         self, recording: Recording, users: list[str], first: int, samples: ComplexArray

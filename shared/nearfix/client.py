@@ -4,7 +4,7 @@ import ssl
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
 import httpx
@@ -16,7 +16,15 @@ from nearfix.messages.calls import Caller
 from nearfix.messages.failures import ServiceError, refusal, unreachable
 from nearfix.messages.fields import Receipt
 from nearfix.messages.limits import MAX_PAGE, MAX_WAIT_SECONDS
-from nearfix.messages.replies import ChannelMessage, FixMessage, FixPage, SiteDescription, Stage
+from nearfix.messages.replies import (
+    ChannelMessage,
+    FixMessage,
+    FixPage,
+    SiteDescription,
+    SnapshotPage,
+    Stage,
+    TimeRangePage,
+)
 from nearfix.messages.snapshots import Snapshot
 from nearfix.messages.tracks import TrackMessage, TrackPage
 
@@ -35,6 +43,8 @@ __all__ = [
 _DEADLINE_SECONDS = 30.0
 """For one request and its reply, and for the silence of a stream."""
 _RETRY_PAUSE = 0.25
+
+_Page = TypeVar("_Page", FixPage, SnapshotPage, TimeRangePage, TrackPage)
 
 
 def trust_in(authority: Path | None) -> ssl.SSLContext:
@@ -98,6 +108,14 @@ class _Client:
                 raise error
             time.sleep(pause)
 
+    def _pages(self, path: str, kind: type[_Page], **query: Any) -> Iterator[_Page]:
+        while True:
+            page = kind.model_validate_json(self._request("GET", path, params=_given(limit=MAX_PAGE, **query)).content)
+            yield page
+            if page.next is None:
+                return
+            query["after"] = page.next
+
     def _find(self, path: str, **options: Any) -> bytes | None:
         try:
             return self._request("GET", path, **options).content
@@ -108,7 +126,7 @@ class _Client:
 
 
 class StationClient(_Client):
-    """Sends snapshots to one station and reads its channels."""
+    """Sends snapshots to one station, and reads them and their channels."""
 
     def send(self, snapshots: Snapshot | Iterable[Snapshot]) -> int:
         """Return once the snapshots are on the station's disk, with the number that were new to it.
@@ -133,6 +151,29 @@ class StationClient(_Client):
 
         self._batcher.send(map(_encode, [snapshots] if isinstance(snapshots, Snapshot) else snapshots), post)
         return stored
+
+    def snapshot_times(
+        self,
+        user: str,
+        *,
+        first_epoch: int | None = None,
+        last_epoch: int | None = None,
+        since: float | None = None,
+        until: float | None = None,
+    ) -> Iterator[tuple[int, float | None]]:
+        """(epoch, time_s) of each snapshot that the station holds, by epoch. The time `until` is left out."""
+        query = {"first_epoch": first_epoch, "last_epoch": last_epoch, "since_s": since, "until_s": until}
+        for page in self._pages(f"{user_path(user)}/snapshots", SnapshotPage, **query):
+            yield from ((stored.epoch, stored.time_s) for stored in page.snapshots)
+
+    def snapshots(
+        self, user: str, *, first_epoch: int | None = None, last_epoch: int | None = None
+    ) -> Iterator[Snapshot]:
+        """The snapshots that the station holds, as they were sent, by epoch."""
+        query = _given(first_epoch=first_epoch, last_epoch=last_epoch, limit=MAX_PAGE, format="binary")
+        while batch := binary.decode_batch(self._request("GET", f"{user_path(user)}/snapshots", params=query).content):
+            yield from batch
+            query["after"] = batch[-1].epoch
 
     def channel(
         self,
@@ -166,12 +207,15 @@ class FusionClient(_Client):
 
     def history(self, user: str, *, after: int | None = None) -> Iterator[FixMessage]:
         """The latest revision of each of the user's fixes, in the order of their epochs."""
-        while True:
-            reply = self._request("GET", f"{user_path(user)}/fixes", params=_given(limit=MAX_PAGE, after=after))
-            page = FixPage.model_validate_json(reply.content)
+        for page in self._pages(f"{user_path(user)}/fixes", FixPage, after=after):
             yield from page.fixes
-            if (after := page.next) is None:
-                return
+
+    def fixes(
+        self, *, since: float | None = None, until: float | None = None, user: str | None = None
+    ) -> Iterator[FixMessage]:
+        """The latest revision of every user's fixes, or of one's, by time. The time `until` is left out."""
+        for page in self._pages("/v1/fixes", TimeRangePage, since_s=since, until_s=until, user=user):
+            yield from page.fixes
 
     def stream(self, *, user: str | None = None, after: int | None = None) -> Iterator[tuple[int, FixMessage]]:
         """(event id, fix) for every revision from this call on, or since the event `after`; 0 starts at the oldest.
@@ -188,12 +232,8 @@ class FusionClient(_Client):
 
     def track_history(self, user: str, *, after: int | None = None) -> Iterator[TrackMessage]:
         """The states of the user's track by time, from the one after the epoch `after`."""
-        while True:
-            reply = self._request("GET", f"{user_path(user)}/track/states", params=_given(limit=MAX_PAGE, after=after))
-            page = TrackPage.model_validate_json(reply.content)
+        for page in self._pages(f"{user_path(user)}/track/states", TrackPage, after=after):
             yield from page.states
-            if (after := page.next) is None:
-                return
 
     def track_stream(self, *, user: str | None = None, after: int | None = None) -> Iterator[TrackMessage]:
         """Each state as it is made or changed. `user` and `after` are as in `stream`."""

@@ -43,9 +43,9 @@ def deliveries(reports, epochs, stations=None, **changes):
     return [Delivery(s, [(r, r.pack()) for r in made[s]], DESCRIPTIONS[s]) for s in stations or reports]
 
 
-def new_inbox(database, deadline=3600, max_queue=1000, max_bytes=1e9):
-    limit = QueueLimit(max_queue, max_bytes)
-    return Inbox(database, len(SITE.stations), deadline, limit, lambda _: None, Tracks(database, SITE).withdraw)
+def new_inbox(database, deadline=3600, max_queue=1000, max_bytes=1e9, match_within=None):
+    limit, withdraw = QueueLimit(max_queue, max_bytes), Tracks(database, SITE).withdraw
+    return Inbox(database, len(SITE.stations), deadline, limit, lambda _: None, withdraw, match_within)
 
 
 def fuse_what_is_due(database, site=SITE):

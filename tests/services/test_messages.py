@@ -80,8 +80,8 @@ def test_the_documented_layout_of_version_2_is_read_and_sent_only_when_needed():
 
 
 def test_a_newer_version_is_refused():
-    with pytest.raises(InputError, match="version 4"):
-        decode_batch(b"NFXS" + struct.pack("<HH", 4, 0))
+    with pytest.raises(InputError, match="version 5"):
+        decode_batch(b"NFXS" + struct.pack("<HH", 5, 0))
     with pytest.raises(InputError, match="version 3"):
         reports.decode_reports(b"NFXR" + struct.pack("<HHH", 3, 0, 0))
 

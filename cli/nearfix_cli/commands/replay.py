@@ -1,12 +1,12 @@
 """`nearfix replay`: send a recording to running stations."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from nearfix.errors import InputError
 from nearfix_cli import recording_options as reading
+from nearfix_cli.connection_options import RetryFor, TlsCa, Token
 
 
 def replay(
@@ -21,24 +21,9 @@ def replay(
         float | None, typer.Option(metavar="HZ", help="Epochs a second. By default, as fast as the stations take them.")
     ] = None,
     epoch_offset: Annotated[int, typer.Option(metavar="N", help="Added to every epoch's number.")] = 0,
-    token: Annotated[
-        str | None,
-        typer.Option(
-            "--token",
-            envvar="NEARFIX_CLIENT_TOKEN",
-            metavar="TOKEN",
-            help="The client token. Prefer the variable: other users can see a command line.",
-        ),
-    ] = None,
-    retry_for: Annotated[
-        float, typer.Option(min=0, metavar="SECONDS", help="How long to keep trying a busy or unreachable station.")
-    ] = 10.0,
-    tls_ca: Annotated[
-        Path | None,
-        typer.Option(
-            envvar="NEARFIX_TLS_CA", metavar="FILE", help="The certificate of the stations' private authority."
-        ),
-    ] = None,
+    token: Token = None,
+    retry_for: RetryFor = 10.0,
+    tls_ca: TlsCa = None,
     variable: reading.Variable = None,
     imaginary: reading.Imaginary = None,
     axes: reading.Axes = None,
@@ -60,7 +45,7 @@ def replay(
     from nearfix_cli.terminal import progress, remark, say
 
     site = load_site(site_file)
-    sender = Replay(site, user, epoch_offset, token, retry_for, trust_in(tls_ca))
+    sender = Replay(site, token, retry_for, trust_in(tls_ca), user, epoch_offset)
     recording = reading.open_with_notes(recording_file, site, context)
     remark("Warning", sender.disagreements())
     if recording.carriers is not None:

@@ -5,13 +5,14 @@ import logging
 from typing import Annotated, Any
 from urllib.parse import quote
 
-from fastapi import Path
+from fastapi import Path, Query
 from fastapi.routing import APIRoute
 from starlette.datastructures import QueryParams
 from starlette.types import Scope
 
 from nearfix.messages.fields import NAME_PATTERN
-from nearfix.messages.limits import MAX_EPOCH, MAX_NAME, MIN_EPOCH
+from nearfix.messages.limits import MAX_EPOCH, MAX_NAME, MAX_PAGE, MAX_TIME, MIN_EPOCH
+from nearfix_services.common.errors import ApiError
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +25,18 @@ UserInPath = Annotated[
     str, Path(max_length=MAX_NAME, pattern=NAME_PATTERN, description="Percent-encoded.", openapi_examples=_USER)
 ]
 EpochInPath = Annotated[int, Path(ge=MIN_EPOCH, le=MAX_EPOCH, openapi_examples=_EPOCH)]
+PageSize = Annotated[int, Query(ge=1, le=MAX_PAGE)]
+AfterEpoch = Annotated[int | None, Query(ge=MIN_EPOCH, le=MAX_EPOCH, description="The last page's `next`.")]
+_TIME: Any = {"ge": -MAX_TIME, "le": MAX_TIME, "allow_inf_nan": False}
+Since = Annotated[float | None, Query(**_TIME, description="From this time_s on. Without one, Unix time counts.")]
+Until = Annotated[float | None, Query(**_TIME, description="Up to this time, which is left out.")]
+
+
+def time_range(since_s: float | None, until_s: float | None) -> tuple[float, float]:
+    """The first time that is asked for and the first that is not, both finite."""
+    if since_s is not None and until_s is not None and until_s < since_s:
+        raise ApiError(422, f"until_s is {until_s}, before since_s of {since_s}. Swap them.")
+    return -2 * MAX_TIME if since_s is None else since_s, 2 * MAX_TIME if until_s is None else until_s
 
 
 def ignored_parameters(scope: Scope) -> list[tuple[bytes, bytes]]:

@@ -27,6 +27,7 @@ from nearfix_services.fusion.inbox import Delivery
 from nearfix_services.fusion.layout import introduction, site_layout
 from nearfix_services.fusion.service import FusionService
 from nearfix_services.fusion.settings import FusionSettings
+from nearfix_services.fusion.time_range import add_time_range_route
 from nearfix_services.fusion.tracks import add_track_routes
 
 _REPORTS = TypeAdapter(ReportBatch)
@@ -60,6 +61,7 @@ def create_fusion_app(site: Site, settings: FusionSettings) -> FastAPI:
     _add_station_routes(app, service)
     add_track_routes(app, service.tracks)
     add_fix_routes(app, service.archive, service.feed, service.tracks, settings.max_streams)
+    add_time_range_route(app, service.archive, site)
     _document_formats(app)
     app.include_router(livemap.create_router(site, settings))
     return app
@@ -69,7 +71,8 @@ def _document_formats(app: FastAPI) -> None:
     """The routes that take `?format=` also answer in these media types."""
     for route in app.routes:
         if isinstance(route, APIRoute) and "format" in inspect.signature(route.endpoint).parameters:
-            route.responses[200] = {"content": {geojson.MEDIA_TYPE: {}, "text/plain": {}}}
+            content = route.responses.setdefault(200, {}).setdefault("content", {})
+            content |= {geojson.MEDIA_TYPE: {}, "text/plain": {}}
 
 
 def _from_version_1(text: bytes) -> list[tuple[reports.StationReport, bytes]]:

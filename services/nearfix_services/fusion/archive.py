@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -28,13 +29,35 @@ class Event:
         return fix_json(self.stored, self.measurements)
 
 
+class FixInTime(NamedTuple):
+    """The latest revision of a fix, with its place in the order of time."""
+
+    time: float
+    row: int
+    stored: str
+    measurements: bytes | None
+
+
 _LIMIT = sa.bindparam("limit", type_=sa.Integer)
+_IS_LATEST = (fixes.c.epoch_id == epochs.c.id) & (fixes.c.revision == epochs.c.revision)
 _LATEST = (
     sa.select(epochs.c.epoch, fixes.c.body, fixes.c.measurements)
-    .join(fixes, (fixes.c.epoch_id == epochs.c.id) & (fixes.c.revision == epochs.c.revision))
+    .join(fixes, _IS_LATEST)
     .where(epochs.c.user == sa.bindparam("user"), ~epochs.c.withdrawn)
 )
 _FIX = _LATEST.where(epochs.c.epoch == sa.bindparam("epoch"))
+_IN_TIME = (
+    sa.select(epochs.c.time_s, epochs.c.id, fixes.c.body, fixes.c.measurements)
+    .join(fixes, _IS_LATEST)
+    .where(
+        sa.tuple_(epochs.c.time_s, epochs.c.id)
+        > sa.tuple_(sa.bindparam("time", type_=sa.Double), sa.bindparam("row", type_=sa.BigInteger)),
+        epochs.c.time_s < sa.bindparam("until"),
+        ~epochs.c.withdrawn,
+    )
+    .order_by(epochs.c.time_s, epochs.c.id)
+    .limit(_LIMIT)
+)
 _EVENTS = (
     sa.select(fixes.c.event, epochs.c.user, epochs.c.epoch, fixes.c.made_at, fixes.c.body, fixes.c.measurements)
     .join(epochs)
@@ -89,14 +112,24 @@ class Archive:
             rows = session.run(_FIX, user=user, epoch=epoch)
         return fix_json(*rows[0][1:]) if rows else None
 
-    def history(self, user: str, after: int | None, limit: int, *, descending: bool) -> list[tuple[int, str]]:
-        """(epoch, latest revision), from just past `after` in the direction asked for."""
+    def history(
+        self, user: str, after: int | None, limit: int, *, descending: bool, times: tuple[float, float] | None = None
+    ) -> list[tuple[int, str]]:
+        """(epoch, latest revision), from just past `after` in the direction asked for, and within these `times`."""
         query = _LATEST.order_by(epochs.c.epoch.desc() if descending else epochs.c.epoch).limit(limit)
+        if times is not None:
+            query = query.where(epochs.c.time_s >= times[0], epochs.c.time_s < times[1])
         if after is not None:
             query = query.where(epochs.c.epoch < after if descending else epochs.c.epoch > after)
         with self._database.read() as session:
             rows = session.run(query, user=user)
         return [(epoch, fix_json(body, measurements)) for epoch, body, measurements in rows]
+
+    def in_time(self, user: str | None, after: tuple[float, int], until: float, limit: int) -> list[FixInTime]:
+        """One user's fixes or everybody's, by time, from just past a (time, row) up to a time."""
+        query = _IN_TIME if user is None else _IN_TIME.where(epochs.c.user == user)
+        with self._database.read() as session:
+            return list(map(FixInTime._make, session.run(query, time=after[0], row=after[1], until=until, limit=limit)))
 
     def users(self, after: str, limit: int) -> list[UserSummary]:
         query = (

@@ -11,17 +11,16 @@ from fastapi.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
 from nearfix.messages.fields import NAME_PATTERN
-from nearfix.messages.limits import MAX_EPOCH, MAX_NAME, MAX_PAGE, MAX_WAIT_SECONDS, MIN_EPOCH
+from nearfix.messages.limits import MAX_EPOCH, MAX_NAME, MAX_WAIT_SECONDS
 from nearfix.messages.replies import FixMessage, FixPage, UserPage
 from nearfix_services.common.bodies import json_reply
 from nearfix_services.common.database import StorageError
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.parameters import EpochInPath, UserInPath
+from nearfix_services.common.parameters import AfterEpoch, EpochInPath, PageSize, Since, Until, UserInPath, time_range
 from nearfix_services.fusion.archive import Archive
 from nearfix_services.fusion.feed import Feed
 from nearfix_services.fusion.tracks import FormatInQuery, Tracks, formatted
 
-PageSize = Annotated[int, Query(ge=1, le=MAX_PAGE)]
 UserInQuery = Annotated[str | None, Query(max_length=MAX_NAME, pattern=NAME_PATTERN)]
 
 
@@ -67,13 +66,18 @@ def add_fix_routes(app: FastAPI, archive: Archive, feed: Feed, tracks: Tracks, m
     @app.get("/v1/users/{user:path}/fixes", response_model=FixPage, tags=["fixes"])
     async def list_fixes(
         user: UserInPath,
-        after: Annotated[int | None, Query(ge=MIN_EPOCH, le=MAX_EPOCH, description="The last page's `next`.")] = None,
+        after: AfterEpoch = None,
+        since_s: Since = None,
+        until_s: Until = None,
         limit: PageSize = 100,
         order: Literal["asc", "desc"] = "asc",
         format: FormatInQuery = "json",
     ) -> Response:
         """The latest revision of each of a user's fixes, by epoch."""
-        found = await asyncio.to_thread(archive.history, user, after, limit + 1, descending=order == "desc")
+        times = None if since_s is None and until_s is None else time_range(since_s, until_s)
+        found = await asyncio.to_thread(
+            archive.history, user, after, limit + 1, descending=order == "desc", times=times
+        )
         following = found[limit - 1][0] if len(found) > limit else None
         bodies = [body for _, body in found[:limit]]
         if format != "json":

@@ -49,7 +49,7 @@ _REPORTS = sa.select(*reports.c["epoch_id", "station", "site", "packed", "body"]
 )
 _SETTLE = (
     epochs.update()
-    .where(epochs.c.id.in_(sa.bindparam("rows")))
+    .where(epochs.c.id == sa.bindparam("row"))
     .values(revision=epochs.c.revision + 1, due_at=sa.null(), withdrawn=sa.false())
 )
 _USED = sa.bindparam("used", type_=sa.BigInteger)
@@ -144,15 +144,17 @@ class Fuser:
     def _save(self, session: Session, solved: list[Fused]) -> list[Event]:
         first = session.value(_TAKE_EVENTS, used=self._feed.highest, count=len(solved)) - len(solved) + 1
         now = time.time()  # under the counter's lock, so that times rise with the ids
-        events, fix_rows, timed, highest = [], [], [], dict[str, int]()
+        events, fix_rows, settled, timed, highest = [], [], [], [], dict[str, int]()
         for event, (row, user, epoch, revision, _, solution) in enumerate(solved, first):
             events.append(Event(event, user, epoch, now, solution.body, solution.measurements))
             content = {"body": solution.body, "measurements": solution.measurements}
             fix_rows.append({"event": event, "epoch_id": row, "revision": revision, "made_at": now, **content})
+            time_s = (solution.received_at or now) if solution.time_s is None else solution.time_s
+            settled.append({"row": row, "fused_at": now, "time_s": time_s})
             highest[user] = max(highest.get(user, epoch), epoch)
             if solution.time_s is not None:
                 timed.append(TimedFix(event, user, epoch, solution.time_s, solution.received_at, solution.fix))
-        session.run(_SETTLE, rows=[fused.row for fused in solved], fused_at=now)
+        session.run_each(_SETTLE, settled)
         session.run_each(_ADD_FIX, fix_rows)
         session.run_each(
             _ADD_PRIOR, [row | {"replica": self._replica, "created_at": now} for row in _prior_rows(solved, first)]

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import StationReport
+from nearfix.recordings.matching import is_numbered_by_time
 from nearfix_services.common.agreement import fingerprint
 from nearfix_services.common.database import Database
 from nearfix_services.common.errors import ApiError
@@ -16,6 +17,7 @@ from nearfix_services.common.group_commit import Outcome
 from nearfix_services.common.keys import Key
 from nearfix_services.common.session import Session
 from nearfix_services.common.settings import QueueLimit
+from nearfix_services.fusion.matching import Matcher, Matches, Stamp, close_empty
 from nearfix_services.fusion.runs import CURRENT_REPORTS, OnWithdrawal, is_repeat, reconcile
 from nearfix_services.fusion.stored import stored_report
 from nearfix_services.fusion.tables import epochs, priors, reports, sites
@@ -73,7 +75,9 @@ class Inbox:
         limit: QueueLimit,
         on_due: Callable[[float], None],
         on_withdrawal: OnWithdrawal,
+        match_within: float | None = None,
     ) -> None:
+        self._matcher = None if match_within is None else Matcher(database, match_within)
         self._database, self._stations, self._deadline, self._on_due = database, stations, deadline, on_due
         self._limit, self._on_withdrawal = limit, on_withdrawal
         self._waiting, self._counted_at = 0, -math.inf
@@ -114,18 +118,21 @@ class Inbox:
         # Replicas lock in one order, so they cannot deadlock.
         described = sorted((key, description) for description, key in prints.items())
         session.run_each(self._add_site, [{"fingerprint": key, "description": text} for key, text in described])
-        locked = self._lock(session, {report[:2] for delivery in deliveries for report, _ in delivery.reports})
-        earliest, duplicates = math.inf, [0] * len(deliveries)
+        matches = self._match(session, deliveries)
+        placed = [_placed(delivery, matches) for delivery in deliveries]
+        locked = self._lock(session, {report[:2] for batch in placed for report, _, _ in batch})
+        earliest, duplicates = self._schedule(session, _COUNT_ANEW, matches.changed), [0] * len(deliveries)
         differing: list[tuple[int, int, StationReport, dict[str, object]]] = []
         contested: set[tuple[int, str]] = set()
-        for index, (station, batch, description) in enumerate(deliveries):
+        for index, ((station, _, description), batch) in enumerate(zip(deliveries, placed, strict=True)):
             site = None if description is None else prints[description]
-            found = session.run(_STORED, name=station, rows=[locked[report[:2]][0] for report, _ in batch])
+            found = session.run(_STORED, name=station, rows=[locked[report[:2]][0] for report, _, _ in batch])
             stored = {row: (packed, body) for row, packed, body in found}
             new, current = [], []
-            for report, packed in batch:
+            for report, packed, stamp in batch:
                 row, run_since = locked[report[:2]]
                 columns: dict[str, object] = {"received_at": report.received_at, "site": site, "packed": packed}
+                columns["stamp"] = stamp
                 if row not in stored:
                     stale = run_since is not None and report.received_at < run_since
                     new.append({"epoch_id": row, "station": station, "stale": stale, **columns})
@@ -145,7 +152,20 @@ class Inbox:
                 earliest = min(earliest, self._schedule(session, _COUNT_ANEW, [row]))
             else:
                 duplicates[index] += 1
+        for user, epoch in close_empty(session, matches.changed):
+            self._on_withdrawal(session, user, epoch, epoch)
         return duplicates, earliest
+
+    def _match(self, session: Session, deliveries: list[Delivery]) -> Matches:
+        if self._matcher is None:
+            return Matches({}, [])
+        timed = (
+            (report.user, Stamp(report.epoch, delivery.station))
+            for delivery in deliveries
+            for report, _ in delivery.reports
+            if is_numbered_by_time(report.epoch, report.time_s)
+        )
+        return self._matcher.match(session, timed)
 
     def _lock(self, session: Session, keys: set[Key]) -> dict[Key, tuple[int, float | None]]:
         """Lock these epochs, and return the row of each and the start of its run."""
@@ -159,3 +179,12 @@ class Inbox:
         now = time.time()
         due = session.run(counting, rows=rows, stations=self._stations, now=now, deadline=now + self._deadline)
         return min(float(due_at) for (due_at,) in due)
+
+
+def _placed(delivery: Delivery, matches: Matches) -> list[tuple[StationReport, bytes, int | None]]:
+    """Each report under fusion's epoch, its packed form with its station's, and its stamp if it was matched by time."""
+    placed: list[tuple[StationReport, bytes, int | None]] = []
+    for report, packed in delivery.reports:
+        epoch = matches.epochs.get((report.user, Stamp(report.epoch, delivery.station))) if matches.epochs else None
+        placed.append((report, packed, None) if epoch is None else (report._replace(epoch=epoch), packed, report.epoch))
+    return placed

@@ -72,7 +72,7 @@ class FusionService:
             peers = Peer(url, self.tokens.get(name), trust), Peer(url, settings.client_token, trust)
             self._links[name] = Link(name, *peers, self.fuser.sites.descriptions[name], database, replica)
         limits = settings.deadline_s, settings.queue_limit
-        inbox = Inbox(database, len(site.stations), *limits, self._on_due, self.tracks.withdraw)
+        inbox = Inbox(database, len(site.stations), *limits, self._on_due, self.tracks.withdraw, site.match_within)
         self.reports = GroupCommit("reports", inbox.accept, database.sync)
         self._workers = [
             self.reports.worker,

@@ -14,6 +14,7 @@ from nearfix.estimation.measurement import MEASUREMENT, Report
 from nearfix.fusion.results import Fix, Verdict
 from nearfix.fusion_centre import FusionCentre
 from nearfix.messages.reports import StationPrior, StationReport
+from nearfix.recordings.matching import is_numbered_by_time
 from nearfix.site.model import Site
 from nearfix.types import Algorithm
 from nearfix_services.fusion.sites import in_words
@@ -66,8 +67,9 @@ class Solver:
         algorithm: Algorithm = "published" if asked == {"published"} else "default"
         fix, direct = self._fuse(algorithm, received, {"user": user, "epoch": epoch})
         # After the first revision, a station with no prior is told so: it may hold one that no longer stands.
+        # Where reports are matched by time, each station has its own number for the epoch.
         priors = {
-            name: StationPrior(user, epoch, revision, direct.get(name, b""), report.digest)
+            name: StationPrior(user, report.epoch, revision, direct.get(name, b""), report.digest)
             for name, report in reports.items()
             if name in self._reachable and (name in direct or revision > 1)
         }
@@ -81,6 +83,8 @@ class Solver:
 
     def _time_of(self, user: str, epoch: int, reports: Mapping[str, StationReport], received_at: float) -> float | None:
         stamps = {name: report.time_s for name, report in reports.items() if report.time_s is not None}
+        if self._site.match_within and stamps and all(is_numbered_by_time(r.epoch, r.time_s) for r in reports.values()):
+            return min(stamps.values())  # they were matched because they agree
         if stamps:
             return self._clocks.time_of(user, epoch, stamps, received_at)
         return None if self._site.epoch_period is None else epoch * self._site.epoch_period

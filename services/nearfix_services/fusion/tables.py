@@ -19,8 +19,10 @@ epochs = sa.Table(
     sa.Column("fused_at", sa.Double),
     sa.Column("withdrawn", sa.Boolean, nullable=False, server_default=sa.false()),  # its fix is of an earlier run
     sa.Column("run_since", sa.Double),  # snapshots accepted before this are of an earlier run
+    sa.Column("time_s", sa.Double),  # its fix's; for a fix with none, when a station accepted its last snapshot
     sa.Index("epochs_by_key", "user", "epoch", unique=True),
     sa.Index("epochs_by_time", "due_at", "fused_at"),
+    sa.Index("epochs_by_fix_time", "time_s", "id"),
 )
 
 # What stations have said of their site files.
@@ -41,6 +43,7 @@ reports = sa.Table(
     sa.Column("received_at", sa.Double, nullable=False, server_default="0"),
     sa.Column("site", sa.Text),  # a fingerprint; null if the report came in version 1
     sa.Column("packed", sa.LargeBinary),
+    sa.Column("stamp", sa.BigInteger),  # if it was matched by time: its station's own number for it, in microseconds
 )
 
 fixes = sa.Table(

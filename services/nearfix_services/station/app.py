@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Annotated
+from typing import Annotated, Literal
 
 from fastapi import FastAPI, Query, Request, Response
 from pydantic import TypeAdapter
@@ -13,8 +13,17 @@ from pydantic import TypeAdapter
 from nearfix.errors import InputError
 from nearfix.messages import binary, reports, snapshots
 from nearfix.messages.fields import ComplexVector, Receipt
-from nearfix.messages.replies import ChannelMessage, PowerMap, SiteDescription, Stage, StationReadiness
-from nearfix.messages.snapshots import Snapshot, SnapshotBatch, SnapshotMessage
+from nearfix.messages.limits import MAX_EPOCH, MIN_EPOCH
+from nearfix.messages.replies import (
+    ChannelMessage,
+    PowerMap,
+    SiteDescription,
+    SnapshotPage,
+    Stage,
+    StationReadiness,
+    StoredSnapshot,
+)
+from nearfix.messages.snapshots import Snapshot, SnapshotBatch, SnapshotMessage, when
 from nearfix.messages.version1 import PriorBatch
 from nearfix.site.looks import look_hops
 from nearfix.site.model import Site, Station
@@ -22,13 +31,16 @@ from nearfix_services.common.agreement import DESCRIPTION_ROUTE, fingerprint
 from nearfix_services.common.app import create_app
 from nearfix_services.common.bodies import decode, decode_json, documented_body, json_reply
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.parameters import EpochInPath, UserInPath
+from nearfix_services.common.parameters import AfterEpoch, EpochInPath, PageSize, Since, Until, UserInPath, time_range
 from nearfix_services.station import views
 from nearfix_services.station.example import example_snapshot
+from nearfix_services.station.history import Selection
 from nearfix_services.station.service import StationService
 from nearfix_services.station.settings import StationSettings
 
 _PRIORS = TypeAdapter(PriorBatch)
+_PAGE_SAMPLES = 2**18
+"""A binary page of snapshots ends after about so many samples, which take 2 to 4 MB."""
 
 
 def create_station_app(site: Site, station_id: str, settings: StationSettings) -> FastAPI:
@@ -62,6 +74,7 @@ def create_station_app(site: Site, station_id: str, settings: StationSettings) -
     )
 
     _add_inputs(app, service, site)
+    _add_history(app, service)
     _add_outputs(app, service)
 
     @app.get(DESCRIPTION_ROUTE, tags=["site"])
@@ -88,6 +101,12 @@ def _add_inputs(app: FastAPI, service: StationService, site: Site) -> None:
         else:
             batch = await decode_json(snapshots.decode_json, data)
         _require_fit(batch, service.station)
+        if site.match_within is None and (lacking := next((s for s in batch if s.epoch is None), None)):
+            raise ApiError(
+                422,
+                f'The snapshot of "{lacking.user}" {when(lacking)} has no epoch. Send one, or match snapshots by '
+                "time: add match_within_s, such as 0.01, under [site] in the site file, and restart the services.",
+            )
         return json_reply(await service.snapshots.submit(batch), 202)
 
     body = documented_body(PriorBatch, reports.MEDIA_TYPE, "No priors, which changes nothing", [])
@@ -118,7 +137,7 @@ def _require_fit(batch: list[Snapshot], station: Station) -> None:
             remedy = f" Nest them as {nesting}." if math.prod(found) == math.prod(shape) > shape[0] else ""
             raise ApiError(
                 422,
-                f'The snapshot of "{snapshot.user}" at epoch {snapshot.epoch} has {" by ".join(map(str, found))} '
+                f'The snapshot of "{snapshot.user}" {when(snapshot)} has {" by ".join(map(str, found))} '
                 f"samples, but station {station.id} has {takes}.{remedy}",
                 user=snapshot.user,
                 epoch=snapshot.epoch,
@@ -127,8 +146,44 @@ def _require_fit(batch: list[Snapshot], station: Station) -> None:
             try:
                 look_hops(station, snapshot.carriers)
             except InputError as error:
-                message = f'In the snapshot of "{snapshot.user}" at epoch {snapshot.epoch}: {error}'
+                message = f'In the snapshot of "{snapshot.user}" {when(snapshot)}: {error}'
                 raise ApiError(422, message, user=snapshot.user, epoch=snapshot.epoch) from None
+
+
+def _add_history(app: FastAPI, service: StationService) -> None:
+    """Call before `_add_outputs`, or "snapshots" would pass for an epoch of a user called "a/channels"."""
+    reading, most = asyncio.Semaphore(2), max(_PAGE_SAMPLES // math.prod(service.station.snapshot_shape), 1)
+    packed: dict[str, object] = {"content": {binary.MEDIA_TYPE: {}}}
+
+    @app.get(
+        "/v1/users/{user:path}/snapshots", response_model=SnapshotPage, responses={200: packed}, tags=["snapshots"]
+    )
+    async def list_snapshots(
+        user: UserInPath,
+        first_epoch: Annotated[int, Query(ge=MIN_EPOCH, le=MAX_EPOCH)] = MIN_EPOCH,
+        last_epoch: Annotated[int, Query(ge=MIN_EPOCH, le=MAX_EPOCH)] = MAX_EPOCH,
+        since_s: Since = None,
+        until_s: Until = None,
+        after: AfterEpoch = None,
+        limit: PageSize = 100,
+        format: Literal["json", "binary"] = "json",
+    ) -> Response:
+        """The epochs and times of a user's stored snapshots. In binary, the snapshots as they were sent.
+
+        A binary page may be shorter than `limit`. Pass its last epoch as `after`, until a page is empty.
+        """
+        first = first_epoch if after is None else max(first_epoch, after + 1)
+        selection = Selection(user, min(first, MAX_EPOCH), last_epoch, *time_range(since_s, until_s))
+        limit = limit if first <= MAX_EPOCH else 0
+        async with reading:
+            if format == "binary":
+                batch = await asyncio.to_thread(service.history.snapshots, selection, min(limit, most))
+                return Response(
+                    binary.join_records(list(map(binary.encode_record, batch))), 200, None, binary.MEDIA_TYPE
+                )
+            found = await asyncio.to_thread(service.history.times, selection, limit and limit + 1)
+        listed = [StoredSnapshot(epoch=epoch, time_s=time_s) for epoch, time_s in found[:limit]]
+        return json_reply(SnapshotPage(snapshots=listed, next=listed[-1].epoch if len(found) > limit else None))
 
 
 def _add_outputs(app: FastAPI, service: StationService) -> None:

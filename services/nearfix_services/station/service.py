@@ -26,6 +26,7 @@ from nearfix_services.common.retention import retention_worker
 from nearfix_services.common.sqlite import SqliteDatabase
 from nearfix_services.common.worker import Worker, running
 from nearfix_services.station.estimation import Estimation
+from nearfix_services.station.history import History
 from nearfix_services.station.refinement import take_priors
 from nearfix_services.station.settings import StationSettings
 from nearfix_services.station.sites import Sites
@@ -60,6 +61,7 @@ class StationService:
         estimator = import_factory(settings.estimator) if settings.estimator else None
         self.database = SqliteDatabase(settings.data / "station.sqlite", settings.min_free_mb)
         self.store = StationStore(self.database, station_id, settings.queue_limit)
+        self.history = History(self.database, site.match_within)
         self.sites = Sites(self.database, site, station_id, estimator)
         receivers = functools.partial(self.sites.receiver, self.sites.current)
         self._reporter = Worker("reports", self._report)

@@ -13,7 +13,7 @@ from nearfix.errors import InputError
 from nearfix.messages.binary import decode_record, stored_record
 from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import UNREADABLE, StationPrior, read_report
-from nearfix.messages.snapshots import Snapshot
+from nearfix.messages.snapshots import Snapshot, stored_epoch, when
 from nearfix.types import Algorithm
 from nearfix_services.common.database import Database, StorageError
 from nearfix_services.common.errors import ApiError
@@ -140,7 +140,7 @@ class StationStore:
         new: list[Snapshot] = []
         with self._database.write(durable=False) as session:
             self._database.require_space(session)
-            found = session.run_each(_KNOWN, by_user((s.user, s.epoch) for batch in batches for s in batch))
+            found = session.run_each(_KNOWN, by_user((s.user, stored_epoch(s)) for batch in batches for s in batch))
             known = {(user, epoch): decode_record(record, 0, version)[0] for user, epoch, record, version in found}
             room = Admission(self._limit, [self._pending, self.outbox.queue])
             for batch in batches:
@@ -168,7 +168,7 @@ class StationStore:
     def _read_pending(self, ids: list[int]) -> dict[int, Pending]:
         with self._database.read() as session:
             rows = session.run(_READ, rows=ids)
-        return {row[0]: Pending._make((*row, record, _decoded(record, version))) for *row, record, version in rows}
+        return {row[0]: Pending._make((*row, record, decoded(record, version))) for *row, record, version in rows}
 
     def count_attempt(self, entry: int) -> int:
         """Note that this snapshot is about to be estimated, and return how many times that has now been noted."""
@@ -215,15 +215,17 @@ def _insert(session: Session, new: list[Snapshot]) -> list[Pending]:
     now = time.time()
     records = [stored_record(snapshot) for snapshot in new]
     rows = [
-        {"user": snapshot.user, "epoch": snapshot.epoch, "received_at": now, "record": record, "version": version}
-        for snapshot, (record, version) in zip(new, records, strict=True)
+        {"user": s.user, "epoch": stored_epoch(s), "time_s": s.time_s, "received_at": now, "record": record}
+        | {"version": version}
+        for s, (record, version) in zip(new, records, strict=True)
     ]
     session.run_each(_INSERT_SNAPSHOT, rows)
     first = session.value(_LAST_ID) - len(new) + 1  # one transaction's ids are consecutive
-    return [Pending(first + n, s.user, s.epoch, now, records[n][0], s) for n, s in enumerate(new)]
+    return [Pending(first + n, s.user, stored_epoch(s), now, records[n][0], s) for n, s in enumerate(new)]
 
 
-def _decoded(record: bytes, version: int) -> Snapshot | None:
+def decoded(record: bytes, version: int) -> Snapshot | None:
+    """None if the record is damaged."""
     try:
         return decode_record(record, 0, version)[0]
     except (InputError, *UNREADABLE):
@@ -234,15 +236,15 @@ def _sift(session: Session, batch: list[Snapshot], known: dict[Key, Snapshot]) -
     """The snapshots of the batch that are new."""
     fresh: dict[Key, Snapshot] = {}
     for snapshot in batch:
-        user, epoch = key = snapshot.user, snapshot.epoch
+        user, epoch = key = snapshot.user, stored_epoch(snapshot)
         earlier = known.get(key) or fresh.get(key)
         if earlier is None:
             fresh[key] = snapshot
         elif not earlier.same_as(snapshot):
             highest = max(epoch, session.value(_HIGHEST, user=user) or epoch)
-            message = (
-                f'"{user}" already has a different snapshot at epoch {epoch}. '
-                f"Go on from epoch {highest + 1}, or use another name."
-            )
+            remedy = f"Go on from epoch {highest + 1}, or use another name."
+            if snapshot.epoch is None:
+                remedy = "Without an epoch, each of a user's snapshots needs a time of its own, to the microsecond."
+            message = f'"{user}" already has a different snapshot {when(snapshot)}. {remedy}'
             raise ApiError(409, message, user=user, epoch=epoch)
     return fresh

@@ -34,7 +34,10 @@ snapshots = sa.Table(
     sa.Column("received_at", sa.Double, nullable=False),
     sa.Column("record", sa.LargeBinary, nullable=False),
     sa.Column("version", sa.Integer, nullable=False, server_default="1"),  # of the record
+    sa.Column("time_s", sa.Double),
     sa.Index("snapshots_by_key", "user", "epoch", unique=True),
+    # It answers a search by time alone. Reading a row's time would mean reading past all of its samples.
+    sa.Index("snapshots_with_times", "user", "epoch", "time_s", "received_at"),
     sqlite_autoincrement=True,
 )
 

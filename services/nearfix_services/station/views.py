@@ -104,7 +104,7 @@ def _decibels(power: FloatArray) -> Any:
 
 
 def _entry(service: StationService, user: str, epoch: int) -> Entry:
-    entry = service.store.find(user, epoch)
+    entry = service.store.find(user, service.history.own_epoch(user, epoch))
     if entry is None:
         raise ApiError(404, f'This station has no snapshot of "{user}" at epoch {epoch}.')
     return entry

@@ -2,6 +2,7 @@
 
 A record of version 2 is one of version 1 with a prefix: the time, the count of subcarriers and a flag. One of
 version 3 is one of version 2 with a further prefix: the length of a third axis of looks, and the looks' carriers.
+Version 4 puts one more byte in front, which says whether the epoch is left out.
 """
 
 import math
@@ -13,16 +14,17 @@ import numpy as np
 
 from nearfix.errors import InputError
 from nearfix.messages.limits import MAX_BATCH
-from nearfix.messages.snapshots import Snapshot
+from nearfix.messages.snapshots import Snapshot, stored_epoch
 from nearfix.types import Algorithm
 
 MEDIA_TYPE = "application/vnd.nearfix.snapshots"
 MAGIC = b"NFXS"
-VERSION = 3
+VERSION = 4
 ALGORITHMS: tuple[Algorithm | None, ...] = (None, "default", "published")
 """By their numbers in every binary form."""
 
 _HEADER = struct.Struct("<4sHH")  # magic, version, snapshots
+_WITH_EPOCH, _WITHOUT_EPOCH = b"\0", b"\1"
 _LOOKS = struct.Struct("<HH")  # looks on a third axis or 0, carriers that follow
 _NO_LOOKS = _LOOKS.pack(0, 0)
 _CARRIER = np.dtype("<f8")
@@ -34,6 +36,11 @@ _SAMPLE_TYPES: tuple[np.dtype[Any], ...] = (np.dtype("<c8"), np.dtype("<c16"))
 
 def encode_record(snapshot: Snapshot) -> bytes:
     """One checked snapshot in the current version, without the batch's header."""
+    return _encode(snapshot, _WITHOUT_EPOCH if snapshot.epoch is None else _WITH_EPOCH)
+
+
+def _encode(snapshot: Snapshot, front: bytes) -> bytes:
+    """A record of version 3, behind `front`."""
     samples = np.asarray(snapshot.samples)
     sample_type = int(samples.dtype != _SAMPLE_TYPES[0])
     name, pilot, time = snapshot.user.encode(), complex(snapshot.pilot), snapshot.time_s
@@ -41,17 +48,20 @@ def encode_record(snapshot: Snapshot) -> bytes:
     carriers = np.asarray([] if snapshot.carriers is None else snapshot.carriers, _CARRIER)
     looks = _LOOKS.pack(samples.shape[2] if samples.ndim > 2 else 0, len(carriers)) + carriers.tobytes()
     prefix = _PREFIX.pack(math.nan if time is None else time, subcarriers, snapshot.has_gaps)
-    numbers = snapshot.epoch, pilot.real, pilot.imag, snapshot.noise_variance or 0.0
+    numbers = stored_epoch(snapshot), pilot.real, pilot.imag, snapshot.noise_variance or 0.0
     fixed = _RECORD.pack(*numbers, len(samples), len(name), sample_type, ALGORITHMS.index(snapshot.algorithm))
-    return b"".join((looks, prefix, fixed, name, np.asarray(samples, _SAMPLE_TYPES[sample_type]).tobytes()))
+    return b"".join((front, looks, prefix, fixed, name, np.asarray(samples, _SAMPLE_TYPES[sample_type]).tobytes()))
 
 
 def decode_record(data: bytes, offset: int = 0, version: int = VERSION) -> tuple[Snapshot, int]:
     """The snapshot that starts at `offset`, and where it ends. Its samples are a view of `data`."""
     looks, carriers, fixed = 0, None, offset
+    has_epoch = version < 4 or data.startswith(_WITH_EPOCH, offset)
+    if version > 3:
+        fixed += len(_WITH_EPOCH)
     if version > 2:
-        looks, stated = _LOOKS.unpack_from(data, offset)
-        carriers = struct.unpack_from(f"<{stated}d", data, offset + _LOOKS.size) or None
+        looks, stated = _LOOKS.unpack_from(data, fixed)
+        carriers = struct.unpack_from(f"<{stated}d", data, fixed + _LOOKS.size) or None
         fixed += _LOOKS.size + stated * _CARRIER.itemsize
     time, subcarriers, has_gaps = _PREFIX.unpack_from(data, fixed) if version > 1 else (math.nan, 0, False)
     fixed += _PREFIX.size * (version > 1)
@@ -66,21 +76,21 @@ def decode_record(data: bytes, offset: int = 0, version: int = VERSION) -> tuple
         raise InputError(f"The record at byte {offset} runs to byte {end}, but the batch has only {len(data)}.")
     samples = np.frombuffer(data, dtype, count, start).reshape(shape)
     options = noise_variance or None, ALGORITHMS[algorithm], None if math.isnan(time) else time, has_gaps, carriers
-    return Snapshot(data[name_start:start].decode(), epoch, samples, complex(re, im), *options), end
+    user = data[name_start:start].decode()
+    return Snapshot(user, epoch if has_epoch else None, samples, complex(re, im), *options), end
 
 
 def stored_record(snapshot: Snapshot) -> tuple[bytes, int]:
-    """A snapshot's record for a database, and its version: 3 where the snapshot needs it, and else 2."""
-    record = encode_record(snapshot)
-    return (record[_LOOKS.size :], 2) if record.startswith(_NO_LOOKS) else (record, VERSION)
+    """A snapshot's record for a database, with its `stored_epoch`; and its version: 3 if it needs that, and else 2."""
+    record = _encode(snapshot, b"")
+    return (record[_LOOKS.size :], 2) if record.startswith(_NO_LOOKS) else (record, 3)
 
 
 def join_records(records: Sequence[bytes]) -> bytes:
     """A batch of encoded records. It has the oldest version that holds them, so that older stations can read it."""
+    left_out = {1: _WITH_EPOCH + _NO_LOOKS + _NO_PREFIX, 2: _WITH_EPOCH + _NO_LOOKS, 3: _WITH_EPOCH, VERSION: b""}
     version, empty = next(
-        (version, empty)
-        for version, empty in ((1, _NO_LOOKS + _NO_PREFIX), (2, _NO_LOOKS), (VERSION, b""))
-        if all(record.startswith(empty) for record in records)
+        (version, empty) for version, empty in left_out.items() if all(record.startswith(empty) for record in records)
     )
     return b"".join((_HEADER.pack(MAGIC, version, len(records)), *(memoryview(r)[len(empty) :] for r in records)))
 

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from nearfix.fusion.results import State, Status
+from nearfix.messages.drift import Drift
 from nearfix.messages.fields import ComplexVector, Matrix, Message, SquareMatrix
 from nearfix.messages.paths import PathMessage, PlaceMessage
 from nearfix.site.model import Environment
@@ -28,6 +29,20 @@ class ChannelMessage(Message):
     """At the antennas, before any combiner, in the order and phase sign of the samples."""
     places: list[PlaceMessage] = Field(default_factory=list)
     """Instead of paths, from a station whose antennas surround the user. Likeliest first."""
+
+
+class StoredSnapshot(Message):
+    epoch: int
+    """For one that came without, its time in microseconds."""
+    time_s: float | None
+
+
+class SnapshotPage(Message):
+    """Which snapshots of a user a station holds."""
+
+    snapshots: list[StoredSnapshot]
+    next: int | None
+    """Pass it as `after` for the next page; null on the last."""
 
 
 class DelayProfile(Message):
@@ -140,6 +155,13 @@ class FixPage(Message):
     """Pass it as `after` for the next page; null on the last."""
 
 
+class TimeRangePage(Message):
+    fixes: list[FixMessage]
+    """The latest revision of each epoch, by time."""
+    next: str | None
+    """Pass it as `after` for the next page; null on the last."""
+
+
 class UserSummary(Message):
     user: str
     epoch: int
@@ -223,6 +245,8 @@ class StationHealth(Message):
     last_report_age_s: float | None = None
     site_differences: list[str] = Field(default_factory=list)
     """What differs between its site file and fusion's. While anything does, its reports are rejected."""
+    drift: Drift | None = None
+    """What has happened to the station since its entry in the site file was right, if anything."""
 
 
 class StationList(Message):

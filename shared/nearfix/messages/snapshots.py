@@ -5,7 +5,7 @@ import json
 import operator
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Annotated, Any, Generic, Self, TypeVar, get_args
 
@@ -17,6 +17,7 @@ from nearfix.errors import InputError
 from nearfix.messages import limits
 from nearfix.messages.fields import NAME_PATTERN, ComplexNumber, ComplexVector, Epoch, Message, UserName, explain, whole
 from nearfix.messages.limits import MAX_BATCH, MAX_EPOCH, MAX_MAGNITUDE, MAX_NAME, MAX_TIME, MIN_EPOCH
+from nearfix.recordings.matching import microseconds
 from nearfix.types import Algorithm, FloatArray
 
 _NAME = re.compile(rf"(?!.*[\ud800-\udfff]){NAME_PATTERN}")  # half a surrogate pair has no UTF-8
@@ -32,9 +33,9 @@ class Snapshot:
     """What a station's array heard of one user's pilot."""
 
     user: str
-    epoch: int
-    """Chosen by the sender; the same at every station."""
-    samples: NDArray[np.complex128] | NDArray[np.complex64]
+    epoch: int | None = None
+    """Chosen by the sender; the same at every station. With None, the site's `match_within_s` matches by `time_s`."""
+    samples: NDArray[np.complex128] | NDArray[np.complex64] = field(default_factory=lambda: np.empty(0, np.complex128))
     """Shape (antennas or a combiner's outputs[, subcarriers][, looks]). Single precision is sent and stored as such."""
     pilot: complex = 1
     noise_variance: float | None = None
@@ -54,7 +55,7 @@ class Snapshot:
     def check(self) -> None:
         """Raise InputError unless every field is within the limits of the API."""
         if fault := self._fault() or _fault_of_samples(np.asarray(self.samples), self.has_gaps):
-            raise InputError(f"The snapshot of {self.user!r:.60} at epoch {self.epoch!r:.30} {fault}.")
+            raise InputError(f"The snapshot of {self.user!r:.60} {when(self)} {fault}.")
 
     def same_as(self, other: "Snapshot") -> bool:
         """Whether the two carry the same measurement, however they were encoded."""
@@ -67,7 +68,10 @@ class Snapshot:
     def _fault(self) -> str | None:
         if not is_name(self.user):
             return f"needs a user name of 1 to {MAX_NAME} characters, none of them a control character"
-        if not isinstance(self.epoch, (int, Integral)) or not MIN_EPOCH <= self.epoch <= MAX_EPOCH:
+        if self.epoch is None:
+            if self.time_s is None:
+                return "needs an epoch, or else time_s in a site that has match_within_s"
+        elif not isinstance(self.epoch, (int, Integral)) or not MIN_EPOCH <= self.epoch <= MAX_EPOCH:
             return "needs an epoch that is a signed 64-bit integer"
         if self.pilot != 1 and not 1 / MAX_MAGNITUDE <= np.abs(complex(self.pilot)) <= MAX_MAGNITUDE:
             return f"has the pilot {self.pilot}; its magnitude must be {1 / MAX_MAGNITUDE:g} to {MAX_MAGNITUDE:g}"
@@ -82,6 +86,18 @@ class Snapshot:
             if carriers.dtype.kind not in "fiu" or carriers.ndim != 1 or not 1 <= carriers.size <= limits.MAX_LOOKS:
                 return f"has the carriers {self.carriers!r:.40}; give a list with one in hertz for each look"
         return None
+
+
+def stored_epoch(snapshot: Snapshot) -> int:
+    """The number under which a station keeps a checked snapshot: its epoch, or else its time in microseconds."""
+    return microseconds(snapshot.time_s or 0) if snapshot.epoch is None else snapshot.epoch
+
+
+def when(snapshot: Snapshot) -> str:
+    """Names a snapshot among its user's, for a message: "at epoch 7"."""
+    if snapshot.epoch is not None:
+        return f"at epoch {snapshot.epoch!r:.30}"
+    return "with no epoch" if snapshot.time_s is None else f"at time_s {snapshot.time_s!s:.30}"
 
 
 def _fault_of_samples(samples: NDArray[Any], has_gaps: bool) -> str | None:
@@ -131,8 +147,8 @@ class SnapshotMessage(Message, Generic[_Samples]):
     model_config = ConfigDict(extra="allow", json_schema_extra={"additionalProperties": False})
 
     user: UserName
-    epoch: Epoch
-    """Chosen by the sender; the same at every station."""
+    epoch: Epoch | None = None
+    """Chosen by the sender; the same at every station. If left out, the site's `match_within_s` matches by `time_s`."""
     samples: _Samples
     pilot: float | ComplexNumber | None = None
     """The symbol that the user sent; 1 if left out."""

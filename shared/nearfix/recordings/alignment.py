@@ -2,6 +2,8 @@
 
 What a file says outright comes first: a shared epoch axis, or epoch numbers. Time stamps come from clocks that may be
 off, so they decide only where nothing else does. If two ways pair the snapshots differently, a note names the other.
+A site that has `match_within_s` says outright that its clocks agree, so there the times decide wherever there are no
+epoch numbers, by the rule that the services follow (`matching`).
 """
 
 from collections.abc import Sequence
@@ -13,6 +15,7 @@ from numpy.typing import NDArray
 
 from nearfix.errors import InputError
 from nearfix.recordings.contents import Pairing
+from nearfix.recordings.matching import group_by_time, microseconds
 from nearfix.timing import AGREEMENT, consensus
 from nearfix.types import FloatArray, IntArray, TextArray
 
@@ -47,9 +50,13 @@ class Alignment:
     notes: list[str] = field(default_factory=list)
 
 
-def align(timelines: Sequence[Timeline], storage: Storage, asked: Pairing | None) -> Alignment:
+def align(
+    timelines: Sequence[Timeline], storage: Storage, asked: Pairing | None, match_within: float | None = None
+) -> Alignment:
     even = len({line.count for line in timelines}) == 1
-    ways = _ways(timelines)
+    ways = _ways(timelines, match_within)
+    if match_within and not asked and "times" in ways and ("numbers" not in ways or storage == "captures"):
+        asked = "times"
     if asked and asked not in ways and len(timelines) > 1:
         raise InputError(
             f"--align is {asked}, but the stations do not all have {asked} that tell their snapshots apart. "
@@ -67,7 +74,13 @@ def align(timelines: Sequence[Timeline], storage: Storage, asked: Pairing | None
         numbers = first_given([own for own, _ in numbered], np.array([own for _, own in numbered]))
         if numbers is not None and all((numbers[own >= 0] == given[own[own >= 0]]).all() for given, own in numbered):
             result.epochs = numbers
-    _add_times(result, timelines, chosen)
+    is_matched = match_within is not None and chosen == "times"
+    _add_times(result, timelines, chosen, is_matched)
+    if is_matched and 2 * np.count_nonzero((rows >= 0).sum(axis=0) == 1) > rows.shape[1] and len(rows) > 1:
+        result.notes.append(
+            f"Most epochs have a snapshot from one station only, since match_within_s is {match_within:g}. "
+            "If the stations' clocks are further apart than that, raise it in the site file."
+        )
     return result
 
 
@@ -80,7 +93,7 @@ def first_given(values: Sequence[NDArray[Any]], rows: IntArray) -> NDArray[Any] 
     return np.asarray(np.concatenate(values)[starts[first] + rows[first, np.arange(rows.shape[1])]])
 
 
-def _ways(timelines: Sequence[Timeline]) -> dict[Pairing, IntArray]:
+def _ways(timelines: Sequence[Timeline], match_within: float | None) -> dict[Pairing, IntArray]:
     """The rows by each way of pairing that the file allows."""
     users = [np.zeros(line.count, np.int64) for line in timelines]
     if len(named := [line.users for line in timelines if line.users is not None]) == len(timelines):
@@ -94,8 +107,8 @@ def _ways(timelines: Sequence[Timeline]) -> dict[Pairing, IntArray]:
     if len(numbers := [line.numbers for line in timelines if line.numbers is not None]) == len(timelines):
         ways["numbers"] = _paired(numbers, users)
     if len(times := [line.times for line in timelines if line.times is not None]) == len(timelines):
-        ways["times"] = _by_times(times, users)
-        if ways["times"] is None or not _all_meet(ways["times"]):
+        ways["times"] = _by_times(times, users) if match_within is None else _matched(times, users, match_within)
+        if match_within is None and (ways["times"] is None or not _all_meet(ways["times"])):
             shifted = _by_times(_onto_one_beat(times), users)
             ways["times"] = shifted if shifted is not None and _all_meet(shifted) else ways["times"]
     return {way: rows for way, rows in ways.items() if rows is not None}
@@ -166,12 +179,15 @@ def _doubts(
     return notes
 
 
-def _add_times(result: Alignment, timelines: Sequence[Timeline], chosen: Pairing) -> None:
+def _add_times(result: Alignment, timelines: Sequence[Timeline], chosen: Pairing, is_matched: bool) -> None:
     timed = [index for index, line in enumerate(timelines) if line.times is not None]
     if not timed:
         return
     lines, rows = [timelines[index] for index in timed], result.rows[timed]
     stamps = _stamps(lines, rows)
+    if is_matched:
+        result.times = np.fmin.reduce(stamps)
+        return
     times, notes = consensus(stamps[:_CLOCKS_COMPARED], [line.name for line in lines[:_CLOCKS_COMPARED]])
     times = np.where(np.isnan(times), np.fmin.reduce(stamps), times)
     if np.isnan(times).any():
@@ -207,6 +223,19 @@ def _by_times(times: Sequence[FloatArray], users: Sequence[IntArray]) -> IntArra
         for key, own, codes in zip(keys, stamps, users, strict=True):
             key[codes == user] = starts[np.searchsorted(starts, own, "right") - 1]
     return _paired(keys, users)
+
+
+def _matched(times: Sequence[FloatArray], users: Sequence[IntArray], window: float) -> IntArray | None:
+    """The same with the site's window, and the groups that the services would make."""
+    counts = [len(own) for own in times]
+    stamps = np.array([microseconds(time) for time in np.concatenate(times).tolist()], np.int64)
+    streams, codes = np.repeat(np.arange(len(times)), counts), np.concatenate(users)
+    keys = stamps.copy()
+    for user in np.unique(codes):
+        own = np.flatnonzero(codes == user)
+        for group in group_by_time(stamps[own], streams[own], microseconds(window)):
+            keys[own[group]] = stamps[own[group[0]]]
+    return _paired(np.split(keys, np.cumsum(counts)[:-1]), users)
 
 
 def _onto_one_beat(times: Sequence[FloatArray]) -> list[FloatArray]:

@@ -109,8 +109,10 @@ def _one_array(samples: Variable, variables: list[Variable], stations: Sequence[
         )
         for index, station in enumerate(stations)
     ]
-    merged = side_by_side(parts, stations, "axis", hints.align)
-    if merged.count == contents.count and not any(part.epochs is not None for part in parts) and not hints.align:
+    merged = side_by_side(parts, stations, "axis", hints)
+    by_times = hints.match_within is not None and all(part.times is not None for part in parts)
+    may_be_reordered = hints.align or by_times or any(part.epochs is not None for part in parts)
+    if merged.count == contents.count and not may_be_reordered:
         merged.read, merged.epochs = contents.read, contents.epochs  # in step, so the array is read once for all
     return merged
 
@@ -131,7 +133,7 @@ def _an_array_each(
         common = describe(Contents(counts.pop(), lambda *_: []), shared)
         walks = common.positions is not None and len(np.unique(common.positions, axis=0)) > 1
         storage = "axis" if walks or common.epochs is not None else storage
-    contents = side_by_side(parts, stations, storage, hints.align)
+    contents = side_by_side(parts, stations, storage, hints)
     if (first := chosen[0]) and not hints.axes and contents.count == len(stations) and CELL.search(first.name):
         contents.notes.append(
             f"Reading {first} as the first station's epochs. "

@@ -32,6 +32,8 @@ class Hints:
     positions: str | None = None
     align: Pairing | None = None
     renaming: Renaming = field(default_factory=Renaming)
+    match_within: float | None = None
+    """The site's `match_within_s`."""
 
 
 @dataclass

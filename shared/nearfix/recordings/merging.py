@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from nearfix.recordings.alignment import Storage, Timeline, align, first_given
-from nearfix.recordings.contents import Contents, Pairing, gather, look_shape
+from nearfix.recordings.contents import Contents, Hints, gather, look_shape
 from nearfix.site.model import Station
 from nearfix.support.text import counted
 from nearfix.types import ComplexArray, FloatArray, IntArray
@@ -15,7 +15,7 @@ _SAME_PLACE = 0.25
 
 
 def side_by_side(
-    parts: Sequence[Contents | None], stations: Sequence[Station], storage: Storage, asked: Pairing | None
+    parts: Sequence[Contents | None], stations: Sequence[Station], storage: Storage, hints: Hints
 ) -> Contents:
     """`parts` has None for a station that was not recorded."""
     present = {index: part for index, part in enumerate(parts) if part}
@@ -24,7 +24,8 @@ def side_by_side(
     if storage == "axis":
         of_users &= all(np.array_equal(own, users[0]) for own in users)
     numbered = all(part.epochs is not None for part in present.values())
-    by_frames = not numbered and (storage != "axis" or asked == "numbers")
+    by_times = hints.match_within is not None and all(part.times is not None for part in present.values())
+    by_frames = not numbered and (hints.align == "numbers" or not (storage == "axis" or by_times))
     timelines = [
         Timeline(
             f"station {stations[index].id}",
@@ -35,7 +36,7 @@ def side_by_side(
         )
         for index, part in present.items()
     ]
-    aligned = align(timelines, storage, asked)
+    aligned = align(timelines, storage, hints.align, hints.match_within)
     count, rows = aligned.rows.shape[1], dict(zip(present, aligned.rows, strict=True))
 
     def read_station(index: int, start: int, stop: int) -> ComplexArray:

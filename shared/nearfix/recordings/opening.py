@@ -89,6 +89,7 @@ def open_recording(
         datatype=datatype,
         align=cast(Pairing | None, align),
         renaming=Renaming(rename, [ignore] if isinstance(ignore, str) else ignore),
+        match_within=site.match_within,
     )
     path = Path(path)
     if not path.is_file() and (meta := Path(f"{path}{META}")).is_file():  # SigMF goes by its base name

@@ -4,13 +4,13 @@ import os
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from nearfix.support.output import replacing
 from nearfix.types import ComplexArray, IntArray, TextArray
@@ -48,12 +48,31 @@ def write_recording(
                 _add(archive, name, values)
 
 
+def write_in_blocks(
+    file: IO[bytes],
+    blocks: Iterable[ComplexArray],
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    looks: int,
+    beside: Mapping[str, ArrayLike],
+) -> None:
+    """The same for samples of this final shape that come a run of epochs at a time, with other arrays `beside` them."""
+    with zipfile.ZipFile(file, "w") as archive:
+        _add(archive, VERSION_KEY, _version(shape, looks))
+        with _member(archive, "samples") as member:
+            npy.write_array_header_1_0(member, _header(shape, dtype))
+            for block in blocks:
+                member.write(block.astype(dtype).tobytes())
+        for name, values in beside.items():
+            _add(archive, name, values)
+
+
 @contextmanager
 def writing_channels(
     file: IO[bytes], shape: tuple[int, ...], epochs: IntArray, users: TextArray | None = None, looks: int = 1
 ) -> Iterator[Callable[[ComplexArray, ComplexArray], None]]:
     """Give a function that appends blocks of `initial` and `refined` channels to an .npz of this final shape."""
-    header = {"descr": npy.dtype_to_descr(np.dtype(np.complex128)), "fortran_order": False, "shape": shape}
+    header = _header(shape, np.complex128)
     # A zip file takes one member at a time, so the second waits on disk.
     with zipfile.ZipFile(file, "w") as archive, tempfile.TemporaryFile(prefix="nearfix-") as waiting:
         _add(archive, VERSION_KEY, _version(shape, looks))
@@ -72,6 +91,10 @@ def writing_channels(
         waiting.seek(0)
         with _member(archive, "refined") as second:
             shutil.copyfileobj(waiting, second)
+
+
+def _header(shape: tuple[int, ...], dtype: DTypeLike) -> dict[str, object]:
+    return {"descr": npy.dtype_to_descr(np.dtype(dtype)), "fortran_order": False, "shape": shape}
 
 
 def _version(shape: tuple[int, ...], looks: int) -> int:

@@ -20,7 +20,12 @@ FormatInQuery = Annotated[
 
 
 def formatted(
-    site: Site, format: Format, bodies: Sequence[str | bytes | Estimate], *, page: bool, following: int | None = None
+    site: Site,
+    format: Format,
+    bodies: Sequence[str | bytes | Estimate],
+    *,
+    page: bool,
+    following: int | str | None = None,
 ) -> Response:
     """One fix or state, or a page of them, in a format other than "json". `following` is the page's `next`."""
     estimates: list[Estimate] = [json.loads(body) if isinstance(body, str | bytes) else body for body in bodies]

@@ -5,11 +5,10 @@ from typing import Annotated, Literal
 from fastapi import FastAPI, Query, Response
 from fastapi.responses import JSONResponse
 
-from nearfix.messages.limits import MAX_EPOCH, MAX_PAGE, MIN_EPOCH
 from nearfix.messages.tracks import TrackMessage, TrackPage
 from nearfix.timing import LATEST_TIME
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.parameters import UserInPath
+from nearfix_services.common.parameters import AfterEpoch, PageSize, UserInPath
 from nearfix_services.fusion.tracks.formats import FormatInQuery, formatted
 from nearfix_services.fusion.tracks.store import Tracks
 
@@ -40,8 +39,8 @@ def add_track_routes(app: FastAPI, tracks: Tracks) -> None:
     @app.get("/v1/users/{user:path}/track/states", response_model=TrackPage, tags=["tracks"])
     def list_states(
         user: UserInPath,
-        after: Annotated[int | None, Query(ge=MIN_EPOCH, le=MAX_EPOCH, description="The last page's `next`.")] = None,
-        limit: Annotated[int, Query(ge=1, le=MAX_PAGE)] = 100,
+        after: AfterEpoch = None,
+        limit: PageSize = 100,
         order: Literal["asc", "desc"] = "asc",
         format: FormatInQuery = "json",
     ) -> Response:

@@ -60,7 +60,7 @@ def read_folder(
             for i, station in enumerate(stations)
         ]
         storage: Storage = "streams" if all(len(files) == 1 for files in own.values()) else "keys"
-        contents, used = side_by_side(parts, stations, storage, hints.align), list(points)
+        contents, used = side_by_side(parts, stations, storage, hints), list(points)
     contents.used.update(used)
     return contents
 

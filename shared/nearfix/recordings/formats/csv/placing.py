@@ -38,7 +38,7 @@ def place_rows(rows: Rows, stations: Sequence[Station], hints: Hints, scratch: I
         for group in np.split(batch, np.flatnonzero(np.diff(batch["snapshot"])) + 1):
             stores[int(owners[rows.snapshots["station"][group["snapshot"][0]]])].enter(group, base)
     parts = [stores[index].contents(rows) if index in stores else None for index in range(len(stations))]
-    return side_by_side(parts, stations, "keys", hints.align)
+    return side_by_side(parts, stations, "keys", hints)
 
 
 class _Store:

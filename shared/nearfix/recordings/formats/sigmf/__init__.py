@@ -18,7 +18,7 @@ import numpy as np
 from nearfix.array_files.variables import Variable
 from nearfix.errors import InputError
 from nearfix.model.coordinates import SPEED_OF_LIGHT
-from nearfix.recordings.contents import Contents, Hints, Pairing, gather, look_shape
+from nearfix.recordings.contents import Contents, Hints, gather, look_shape
 from nearfix.recordings.formats.sigmf.files import COLLECTION, META, Files, is_sigmf
 from nearfix.recordings.formats.sigmf.streams import Stream, read_stream
 from nearfix.recordings.formats.sigmf.timing import LinedUp, line_up, look_frequencies
@@ -51,7 +51,7 @@ def read_sigmf(path: Path, stations: Sequence[Station], hints: Hints, resources:
     if hints.axes and len(streams) == 1:
         contents = _serial(streams[0], stations, hints.axes, carrier)
     else:
-        contents = _parallel(*_ordered(streams, stations, listed, notes), stations, carrier, hints.align)
+        contents = _parallel(*_ordered(streams, stations, listed, notes), stations, carrier, hints)
     contents.notes += notes
     contents.names = [name for stream in streams for name in stream.unused]
     contents.files = list(dict.fromkeys(files.opened))
@@ -189,7 +189,7 @@ def _if_hopping(look_carriers: FloatArray) -> FloatArray | None:
 
 
 def _parallel(
-    streams: list[Stream], present: list[int], stations: Sequence[Station], carrier: float, asked: Pairing | None
+    streams: list[Stream], present: list[int], stations: Sequence[Station], carrier: float, hints: Hints
 ) -> Contents:
     """Recordings side by side, whose channels are the antennas of the `present` stations in turn."""
     grids = [grid(stations[index]) for index in present]
@@ -214,7 +214,7 @@ def _parallel(
         looks[number] = max(looks[number], stations[present[place]].looks)
     spans = [band * count for band, count in zip(bands, looks, strict=True)]
     cuts = [(stream.timing, span) for stream, span in zip(streams, spans, strict=True)]
-    common = line_up(dict(reversed(list(zip(cuts, (s.name for s in streams), strict=True)))), carrier, asked)
+    common = line_up(dict(reversed(list(zip(cuts, (s.name for s in streams), strict=True)))), carrier, hints)
     starts = [common.starts[cut] for cut in cuts]
     count = len(starts[0])
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from nearfix.errors import InputError
 from nearfix.recordings.alignment import Alignment, Timeline, align, first_given
 from nearfix.recordings.carriers import SAME_BAND
-from nearfix.recordings.contents import Pairing
+from nearfix.recordings.contents import Hints
 from nearfix.recordings.formats.sigmf.streams import Timing
 from nearfix.recordings.renaming import REMAINDER
 from nearfix.support.text import counted, quoted
@@ -43,7 +43,7 @@ class LinedUp:
     users: TextArray | None
 
 
-def line_up(cuts: Mapping[Cut, str], carrier: float, asked: Pairing | None) -> LinedUp:
+def line_up(cuts: Mapping[Cut, str], carrier: float, hints: Hints) -> LinedUp:
     """Each cut comes with a recording's name."""
     dates = [c.nanoseconds for timing, _ in cuts for c in timing.captures if c.nanoseconds is not None]
     indexed = any(timing.offset or any(c.index is not None for c in timing.captures) for timing, _ in cuts)
@@ -53,14 +53,14 @@ def line_up(cuts: Mapping[Cut, str], carrier: float, asked: Pairing | None) -> L
     lines = [epochs.timeline for epochs in found]
     notes = []
     if not all(line.times is not None for line in lines):
-        notes = [] if asked else _doubt_undated(cuts, indexed)
+        notes = [] if hints.align else _doubt_undated(cuts, indexed)
     elif indexed and _too_coarse(cuts, dates):
         lines = [
             replace(line, times=line.numbers * span / timing.rate)
             for line, (timing, span) in zip(lines, cuts, strict=True)
             if line.numbers is not None and timing.rate
         ]
-    aligned = align(lines, "captures", asked)
+    aligned = align(lines, "captures", hints.align, hints.match_within)
     aligned.notes += notes
     if aligned.times is not None:
         aligned.times = aligned.times + origin / 1e9
