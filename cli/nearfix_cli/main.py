@@ -16,6 +16,7 @@ from nearfix_cli.commands.fusion import fusion
 from nearfix_cli.commands.init import init
 from nearfix_cli.commands.locate import locate
 from nearfix_cli.commands.publish import publish
+from nearfix_cli.commands.record import record
 from nearfix_cli.commands.replay import replay
 from nearfix_cli.commands.reproduce import reproduce
 from nearfix_cli.commands.simulate import simulate
@@ -48,6 +49,7 @@ app.command(short_help="Locate the user in every epoch of a recording.")(locate)
 app.command(short_help="Score nearfix, a plain beamformer and your own estimator.")(compare)
 app.command(short_help="Learn antenna gains and station poses from a walk.")(calibrate)
 app.command(short_help="Send a recording to running stations.")(replay)
+app.command(short_help="Take a recording from running stations.")(record)
 app.command(short_help="Write a simulated recording, or feed running stations.")(simulate)
 app.command(short_help="Serve one station.")(station)
 app.command(short_help="Serve fusion and the live map.")(fusion)
