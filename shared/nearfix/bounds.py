@@ -96,6 +96,9 @@ def position_bound(site: Site, position: ArrayLike, snrs: Sequence[float] | Floa
     is blocked. The user's clock is unknown. Declared errors of poses and clocks count; other paths do not, nor does
     the fall of amplitude across an array. A station's looks each have that SNR. They all tell the direction, but each
     packet has its own timing, so only the first tells the delay.
+
+    Echoes can mislead a fix or, off known walls, carry it. The bound ignores both, and so can rank two designs the
+    wrong way round. Compare designs with `nearfix plan`.
     """
     size = site.dimensions
     given = np.asarray(position, dtype=np.float64)

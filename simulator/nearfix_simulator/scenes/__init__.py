@@ -3,7 +3,7 @@
 site, rng = paper_site(), np.random.default_rng(1)
 uplink = OpenScene().uplink(site, (25, 18), rng, snr_db=20, blocked=["bs2"])
 
-site, room = factory_site(), factory_room()  # or random_room(site, rng)
+site, room = factory_site(), factory_room()  # or random_room(site, rng), or stated_room(site)
 uplinks = room.uplinks(site, random_positions(site, room, rng, 100), rng)
 
 as_built = Impaired(room, imperfection_db=-12, diffuse_db=-10)  # a scene like any other
@@ -15,6 +15,7 @@ from nearfix_simulator.scenes.materials import Material
 from nearfix_simulator.scenes.motion import Walker, random_positions
 from nearfix_simulator.scenes.open_scene import OpenScene
 from nearfix_simulator.scenes.room import Box, Room, random_room
+from nearfix_simulator.scenes.stated import StatedRoom, stated_room
 
 __all__ = [
     "Box",
@@ -23,9 +24,11 @@ __all__ = [
     "OpenScene",
     "Room",
     "Scene",
+    "StatedRoom",
     "Uplink",
     "Uplinks",
     "Walker",
     "random_positions",
     "random_room",
+    "stated_room",
 ]

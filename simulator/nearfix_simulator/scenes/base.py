@@ -81,8 +81,7 @@ class Scene(ABC):
         """
         hidden = {site.station(station_id).id for station_id in blocked}
         user = np.append(np.asarray(position, dtype=np.float64), site.user_height)[:3]
-        clear_powers = [np.mean((direct_gains(s, user) * pattern(s, user)) ** 2) for s in site.stations]
-        noise_variance = float(np.mean(clear_powers)) / 10 ** (snr_db / 10)
+        noise_variance = clear_power(site, user) / 10 ** (snr_db / 10)
         arriving = self.propagate(site, user, rng)
         channels, samples, snrs, los = [], [], [], []
         clocks = np.array([clock_errors(site, rng) for _ in range(max(station.looks for station in site.stations))])
@@ -153,6 +152,11 @@ def direct_gains(station: Station, user: FloatArray) -> FloatArray:
     if station.array.kind == "line":
         return np.full(station.array.antennas, free_space_gain(station, np.linalg.norm(user - station.position)))
     return free_space_gain(station, np.linalg.norm(user - station.antenna_positions, axis=1))
+
+
+def clear_power(site: Site, user: FloatArray) -> float:
+    """The stations' mean direct-path power at one antenna, from a user at (x, y, z) with nothing in the way."""
+    return float(np.mean([np.mean((direct_gains(s, user) * pattern(s, user)) ** 2) for s in site.stations]))
 
 
 def clock_errors(site: Site, rng: np.random.Generator) -> FloatArray:

@@ -24,6 +24,14 @@ PLASTERBOARD = Material(2.7 - 0.12j)
 WOOD = Material(2.0 - 0.11j)
 GLASS = Material(6.3 - 0.26j)
 METAL = Material(1 - 3e6j)
+MATERIALS = {
+    "concrete": CONCRETE,
+    "brick": BRICK,
+    "plasterboard": PLASTERBOARD,
+    "wood": WOOD,
+    "glass": GLASS,
+    "metal": METAL,
+}
 
 
 def fresnel(permittivity: ComplexArray, cosine: FloatArray) -> tuple[ComplexArray, ComplexArray]:

@@ -1,6 +1,6 @@
-"""Specular paths among axis-aligned rectangles, by the method of images."""
+"""Specular paths among rectangles of any orientation, by the method of images."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -13,25 +13,62 @@ _TOLERANCE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Faces:
-    """Reflecting rectangles. Each is a box of no thickness, from `lower` to `upper`, shape (faces, 3)."""
+    """Reflecting rectangles. On the axes of its own frame, each is a box of no thickness from `lower` to `upper`."""
 
+    frames: FloatArray
+    """Each face's three axes as rows, in the site's frame, shape (faces, 3, 3)."""
     lower: FloatArray
     upper: FloatArray
     normals: FloatArray
-    """Unit vectors toward the side that reflects."""
+    """Unit vectors toward the side that reflects, in the site's frame, shape (faces, 3)."""
     permittivities: ComplexArray
+
+    def __add__(self, other: "Faces") -> "Faces":
+        return Faces(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
+
+    def to_site(self, faces: IntArray, local: FloatArray) -> FloatArray:
+        """Points that are given on their faces' axes, in the site's frame."""
+        return np.asarray(np.einsum("...ij,...i->...j", self.frames.take(faces, axis=0), local), np.float64)
 
     def height(self, faces: IntArray, points: FloatArray) -> FloatArray:
         """How far the points lie in front of the faces' planes."""
-        offsets = points - self.lower.take(faces, axis=0)
+        offsets = points - self._corners[:, 0].take(faces, axis=0)
         return np.asarray(np.einsum("...i,...i->...", offsets, self.normals.take(faces, axis=0)), np.float64)
+
+    def beyond(self, faces: IntArray, points: FloatArray) -> FloatArray:
+        """How far the points lie outside their faces, along each of a face's axes; zero within. Shape (..., 3)."""
+        local = np.einsum("...ij,...j->...i", self.frames.take(faces, axis=0), points)
+        outside = np.maximum(self.lower.take(faces, axis=0) - local, local - self.upper.take(faces, axis=0))
+        return np.asarray(np.maximum(outside, 0))
+
+    def hold(self, faces: IntArray, points: FloatArray) -> BoolArray:
+        """Whether the points lie on their faces."""
+        x, y, z = (self.beyond(faces, points) <= _TOLERANCE).T
+        return np.asarray(x & y & z)
+
+    def crossed(self, corners: FloatArray) -> BoolArray:
+        """Whether each broken line (lines, corners, 3) passes through any face. Touching one is allowed."""
+        heights = corners @ self.normals.T - np.sum(self._corners[:, 0] * self.normals, axis=1)
+        before, after = heights[:, :-1], heights[:, 1:]
+        changes_side = (np.minimum(before, after) < -_TOLERANCE) & (np.maximum(before, after) > _TOLERANCE)
+        line, leg, face = np.nonzero(changes_side)
+        share = before[changes_side] / (before[changes_side] - after[changes_side])
+        crossings = corners[line, leg] + share[:, None] * (corners[line, leg + 1] - corners[line, leg])
+        return np.isin(np.arange(len(corners)), line[self.hold(face, crossings)])
 
     @cached_property
     def facing(self) -> BoolArray:
         """Whether each of two faces has a part in front of the other, so that a wave may pass between them."""
-        every = np.arange(len(self.normals))[:, None]
-        in_front = np.maximum(self.height(every, self.lower), self.height(every, self.upper)) > _TOLERANCE
+        every = np.arange(len(self.normals))[:, None, None]
+        in_front = (self.height(every, self._corners) > _TOLERANCE).any(axis=2)
         return np.asarray(in_front & in_front.T)
+
+    @cached_property
+    def _corners(self) -> FloatArray:
+        """In the site's frame, each twice, shape (faces, 8, 3)."""
+        is_upper = np.indices((2, 2, 2)).reshape(3, -1).T
+        local = np.where(is_upper, self.upper[:, None], self.lower[:, None])
+        return self.to_site(np.arange(len(local))[:, None], local)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +105,9 @@ class Routes:
         corners = [ends.take(end, axis=0)]
         for bounce in range(bounces, 0, -1):
             face, image = self.faces[route, bounce - 1], self.images[:, bounce].take(route, axis=0)
-            lower, upper = faces.lower.take(face, axis=0), faces.upper.take(face, axis=0)
             depth, height = -faces.height(face, image), faces.height(face, corners[0])
             corner = image + (depth / (depth + np.abs(height)))[:, None] * (corners[0] - image)
-            x, y, z = ((corner >= lower - _TOLERANCE) & (corner <= upper + _TOLERANCE)).T
-            met = np.flatnonzero((height > 0) & x & y & z)
+            met = np.flatnonzero((height > 0) & faces.hold(face, corner))
             route, end, corners = route[met], end[met], [points[met] for points in (corner, *corners)]
         exists = np.zeros((count, len(ends)), dtype=np.bool_)
         exists[route, end] = True

@@ -8,7 +8,7 @@ import numpy as np
 
 from nearfix.errors import InputError
 from nearfix.model.arrays import Array
-from nearfix.site.model import Site
+from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray, IntArray
 from nearfix_simulator.scenes.base import BoolArray, Scene
 from nearfix_simulator.scenes.materials import (
@@ -70,7 +70,7 @@ class Room(Scene):
         return np.asarray(in_room.all(axis=-1) & ~in_obstacle)
 
     def propagate(self, site: Site, user: FloatArray, rng: np.random.Generator) -> list[Waves]:
-        antennas = [station.antenna_positions for station in site.stations]
+        antennas = [self._viewpoints(station) for station in site.stations]
         probes = [places[self._probes(s.array)] for s, places in zip(site.stations, antennas, strict=True)]
         orders = [Routes.direct(user)]
         for _ in range(self.bounces):
@@ -81,11 +81,19 @@ class Room(Scene):
     def surface_points(self, rng: np.random.Generator, count: int) -> FloatArray:
         """Points drawn evenly from all that reflects, shape (count, 3). There are none if nothing does."""
         faces = self._faces
-        areas = np.prod(faces.upper - faces.lower + np.abs(faces.normals), axis=1)
+        areas = np.sort(faces.upper - faces.lower, axis=1)[:, 1:].prod(axis=1)
         if not len(areas):
             return np.empty((0, 3))
         chosen = rng.choice(len(areas), count, p=areas / areas.sum())
-        return rng.uniform(faces.lower[chosen], faces.upper[chosen])
+        return faces.to_site(chosen, rng.uniform(faces.lower[chosen], faces.upper[chosen]))
+
+    def _viewpoints(self, station: Station) -> FloatArray:
+        """Where rays are traced to, for each antenna."""
+        return station.antenna_positions
+
+    def _stopped(self, corners: FloatArray) -> BoolArray:
+        """Whether something solid is in the way of each ray (rays, corners, 3)."""
+        return obstructed(corners, *self._boxes)
 
     def _probes(self, array: Array) -> IntArray:
         """Antennas closer together than any obstacle is thick. They tell which few routes need tracing to all."""
@@ -130,7 +138,7 @@ class Room(Scene):
     def _clear_rays(self, routes: Routes, ends: FloatArray) -> tuple[FloatArray, BoolArray]:
         """As `Routes.trace`, less the rays that an obstacle stops."""
         corners, reached = routes.trace(self._faces, ends)
-        reached[reached] = clear = ~obstructed(corners, *self._boxes)
+        reached[reached] = clear = ~self._stopped(corners)
         return corners[clear], reached
 
     @cached_property
@@ -145,6 +153,9 @@ class Room(Scene):
 
     @cached_property
     def _faces(self) -> Faces:
+        return self._build_faces()
+
+    def _build_faces(self) -> Faces:
         shell = (self.x_walls, self.x_walls, self.y_walls, self.y_walls, self.floor, self.ceiling)
         solids = [(self.lower, self.upper, shell, -1.0)]
         solids += [(box.lower, box.upper, (box.material,) * 6, 1.0) for box in self.obstacles]
@@ -159,7 +170,8 @@ class Room(Scene):
                     rows.append(row)
                     permittivities.append(material.permittivity)
         table = np.array(rows).reshape(-1, 3, 3)
-        return Faces(table[:, 0], table[:, 1], table[:, 2], np.array(permittivities, dtype=np.complex128))
+        frames = np.tile(np.eye(3), (len(table), 1, 1))
+        return Faces(frames, table[:, 0], table[:, 1], table[:, 2], np.array(permittivities, dtype=np.complex128))
 
 
 def random_room(site: Site, rng: np.random.Generator, obstacles: int | None = None) -> Room:

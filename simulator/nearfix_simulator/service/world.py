@@ -15,7 +15,7 @@ from nearfix.errors import InputError
 from nearfix.messages.snapshots import Snapshot
 from nearfix.site.model import Site
 from nearfix.types import Algorithm, ComplexArray, FloatArray
-from nearfix_simulator.scenes import Impaired, Room, Scene, Walker
+from nearfix_simulator.scenes import Impaired, Room, Scene, StatedRoom, Walker
 from nearfix_simulator.scenes.motion import height_at, in_blockage, nearest_walkable, user_area
 from nearfix_simulator.service.messages import MAX_USERS, RoomPlan, Truth, UserState, WorldChange, WorldState
 
@@ -143,7 +143,7 @@ class World:
         """With the truths of the epochs after this one, or with none."""
         room = None
         scene = self._scene.scene if isinstance(self._scene, Impaired) else self._scene
-        if isinstance(scene, Room):
+        if isinstance(scene, Room) and not isinstance(scene, StatedRoom):  # whose walls the site itself gives
             room = RoomPlan(
                 walls_m=(scene.lower[:2], scene.upper[:2]),
                 obstacles_m=[(box.lower[:2], box.upper[:2]) for box in scene.obstacles],

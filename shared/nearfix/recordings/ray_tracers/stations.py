@@ -76,7 +76,8 @@ def _steps(values: FloatArray) -> tuple[IntArray, float]:
 
 def _order(array: Array, places: IntArray) -> dict[str, Any]:
     """The settings that name this order of antennas, or else list it."""
-    for name in get_args(AntennaOrder) if array.kind == "panel" else ["rows_from_bottom"]:
+    names: tuple[AntennaOrder, ...] = get_args(AntennaOrder) if array.kind == "panel" else ("rows_from_bottom",)
+    for name in names:
         for reverse in (False, True):
             if np.array_equal(antenna_places(array, name, reverse), places):
                 return {"antenna_order": name, "reverse_antennas": reverse}

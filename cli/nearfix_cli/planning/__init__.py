@@ -1,0 +1,1 @@
+"""The work behind `nearfix plan`: its summary, its table and its picture."""
