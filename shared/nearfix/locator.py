@@ -15,6 +15,7 @@ from nearfix.fusion.results import Fix, Verdict
 from nearfix.fusion_centre import FusionCentre
 from nearfix.receiver import Receiver
 from nearfix.site.model import Site
+from nearfix.support.printing import brief_repr
 from nearfix.types import Algorithm, ComplexArray, FloatArray
 
 Epoch = Sequence[ArrayLike | None] | ComplexArray
@@ -29,6 +30,8 @@ class LoopResult:
     initial: tuple[ChannelEstimate | None, ...]
     refined: tuple[ChannelEstimate | None, ...]
     """The initial estimate again where the station got no prior, or declined it."""
+
+    __repr__ = brief_repr
 
 
 class Locator:

@@ -5,6 +5,8 @@ import re
 import typing
 from pathlib import Path
 
+from matplotlib.axes import Axes
+
 import nearfix
 from nearfix import baselines
 
@@ -25,7 +27,7 @@ def annotations(value):
             is_public = not name.startswith("_") or name in ("__init__", "__iter__", "__getitem__")
             # A recording comes from `open_recording`, and is never constructed by its user.
             if is_public and inspect.isfunction(function) and function is not nearfix.Recording.__init__:
-                found += typing.get_type_hints(function).values()
+                found += typing.get_type_hints(function, localns={"Axes": Axes}).values()
     return found
 
 

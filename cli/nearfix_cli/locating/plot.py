@@ -8,20 +8,20 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 from numpy.typing import ArrayLike, NDArray
 
 from nearfix.errors import InputError
 from nearfix.recordings import Recording
-from nearfix.site.model import Site, Station
+from nearfix.site.drawing import INK, draw_legend, draw_site
+from nearfix.site.model import Site
 from nearfix.support.text import counted, listing, printable
 from nearfix.types import FloatArray
 from nearfix_cli.locating.rows import UserTrack
 from nearfix_cli.locating.tally import STATUSES, Scores, Tally, having, length, shares
 
 _SUFFIXES = (".png", ".svg", ".pdf")
-_OK, _DEGRADED, _INK, _FAINT = "#0b6fb8", "#e08a00", "#22303c", "#98a4ae"
+_OK, _DEGRADED, _FAINT = "#0b6fb8", "#e08a00", "#98a4ae"
 _TRACK, _GRID = "#1a9850", "#e3e8ec"
 _MOST_POINTS, _MOST_NAMES = 5000, 12
 STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
@@ -41,7 +41,7 @@ def draw(file: IO[bytes], suffix: str, recording: Recording, tally: Tally, track
         layout: Any = [["plan", name] for name in ("errors", *series)]
         axes = figure.subplot_mosaic(layout, width_ratios=(1.35, 1), height_ratios=[2.4] + [1] * len(series))
         title = f"{printable(recording.files[0].name)}: {counted(len(tally.fixes), 'epoch')} ({shares(tally.fixes)})"
-        figure.suptitle(title, color=_INK)
+        figure.suptitle(title, color=INK)
         stride = len(recording) // _MOST_POINTS + 1
         rows, along = np.arange(0, len(recording), stride), recording.epochs.astype(np.float64)
         truth = None if recording.positions is None else recording.positions[rows]
@@ -55,7 +55,7 @@ def draw(file: IO[bytes], suffix: str, recording: Recording, tally: Tally, track
             if "z" in axes:
                 _by_status(axes["z"], seconds, states["position"][:, 2], states)
             if 1 < len(tracks) <= _MOST_NAMES and len(placed := states["position"][~np.isnan(states["radius"])]):
-                axes["plan"].annotate(printable(user), placed[0, :2], (4, 4), textcoords="offset points", color=_INK)
+                axes["plan"].annotate(printable(user), placed[0, :2], (4, 4), textcoords="offset points", color=INK)
         one_user = recording.users is None or bool((recording.users == recording.users[0]).all())
         _plan(axes["plan"], tally.site, tally.fixes[rows], truth, joined=one_user and not tracks)
         _distribution(axes["errors"], tally)
@@ -74,16 +74,7 @@ def _plan(axes: Axes, site: Site, fixes: Scores, truth: FloatArray | None, *, jo
     truth = None if truth is None else truth[:, :2]
     # Degraded fixes may be anywhere, so they set the view only when nothing else does.
     users = np.vstack([site.area or np.empty((0, 2)), ok, np.empty((0, 2)) if truth is None else truth])
-    antennas = [station.antenna_positions[:, :2] for station in site.stations]
-    points = np.vstack([*antennas, users if len(users) else degraded])
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    span = max(float((high - low).max()), 1.0)
-    middle, reach = (low + high) / 2, np.maximum(high - low, 0.4 * span) / 2 + 0.11 * span
-    (left, bottom), (right, top) = middle - reach, middle + reach
-
-    if site.area:
-        (x, y), size = site.area[0], np.subtract(site.area[1], site.area[0])
-        axes.add_patch(Rectangle((x, y), size[0], size[1], facecolor="#f1f5f8", edgecolor="#d3dbe1", label="area"))
+    span = draw_site(axes, site, site.stations, users if len(users) else degraded)
     steps = np.linalg.norm(np.diff(ok, axis=0), axis=1)
     if joined and len(steps) and np.median(steps) < 0.08 * span:  # a walk, not scattered points
         axes.plot(*ok.T, color=_OK, linewidth=0.8, alpha=0.5)
@@ -95,33 +86,10 @@ def _plan(axes: Axes, site: Site, fixes: Scores, truth: FloatArray | None, *, jo
     if len(ok):
         axes.plot(*ok.T, "o", markersize=3.5 * size, color=_OK, label="ok")
     if len(degraded):
-        label = "degraded (some off the map)" if (np.abs(degraded - middle) > reach).any() else "degraded"
+        low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
+        label = "degraded (some off the map)" if ((degraded < low) | (degraded > high)).any() else "degraded"
         axes.plot(*degraded.T, "x", markersize=5, color=_DEGRADED, label=label)
-    for station in site.stations:
-        _station(axes, station, span)
-    axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", xlabel="x (m)", ylabel="y (m)")
-    axes.ticklabel_format(useOffset=False, style="plain")
-    axes.locator_params("x", nbins=8 if abs(right) < 1e4 else 4)
-    handles = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
-    axes.legend(handles.values(), handles, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, fontsize=9)
-
-
-def _station(axes: Axes, station: Station, span: float) -> None:
-    """Antennas at given places as dots; a line or a panel as a bar, with an arrow the way it faces."""
-    places, name = station.antenna_positions[:, :2], station.id
-    centre, (along, ahead, _) = places.mean(axis=0), station.frame[:, :2]
-    if station.array.all_round:
-        axes.plot(*places.T, "s", markersize=3, color=_INK, label="antenna", zorder=4)
-        spot = np.array([centre[0], places[:, 1].max() + 0.03 * span])
-    else:
-        ends = centre + np.outer([-1, 1], along) * max(station.array.aperture / 2, 0.025 * span)
-        panel = station.array.dimensions > 1
-        axes.plot(*ends.T, color=_INK, linewidth=6 if panel else 3, label="panel" if panel else "station")
-        arrow = {"arrowstyle": "-|>", "color": _INK, "shrinkA": 0}
-        axes.annotate("", tuple(centre + 0.055 * span * ahead), tuple(centre), arrowprops=arrow)
-        back = np.array([along[1], -along[0]])
-        spot = centre + (0.035 + 0.02 * abs(back[0])) * span * back
-    axes.text(spot[0], spot[1], printable(name), ha="center", va="center", color=_INK)
+    draw_legend(axes)
 
 
 def _by_status(axes: Axes, x: ArrayLike, y: FloatArray, states: Scores) -> None:
@@ -147,10 +115,10 @@ def _distribution(axes: Axes, tally: Tally) -> None:
     curves = [
         (ok["error"][~np.isnan(ok["error"])], "error of the ok fixes", _OK, "-"),
         (errors, "error in all epochs", _DEGRADED, "-"),
-        (ok["radius"], "95% region of the ok fixes", _INK, "--"),
+        (ok["radius"], "95% region of the ok fixes", INK, "--"),
     ]
     if not len(ok):
-        curves.append((having(tally.fixes, "degraded")["radius"], "95% region of the degraded fixes", _INK, "--"))
+        curves.append((having(tally.fixes, "degraded")["radius"], "95% region of the degraded fixes", INK, "--"))
     if len(errors) == len(curves[0][0]):
         del curves[1]
     if tally.track is not None:
@@ -164,7 +132,7 @@ def _distribution(axes: Axes, tally: Tally) -> None:
             axes.step([x[0], *x], [0, *y], style, where="post", color=colour, label=label + median)
     if not axes.lines:
         axes.set_axis_off()
-        axes.text(0.5, 0.5, "No epoch has a position", ha="center", color=_INK)
+        axes.text(0.5, 0.5, "No epoch has a position", ha="center", color=INK)
         return
     axes.set(xscale="log", ylim=(0, 1.02), ylabel="share at most this large")
     low, high = np.log10(axes.get_xlim())

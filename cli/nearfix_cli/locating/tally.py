@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nearfix.fusion.results import CHI2_95, CHI2_95_3D, Fix, State, Status
 from nearfix.site.model import Site
+from nearfix.support.printing import length as length
 from nearfix.support.text import counted
 from nearfix.types import FloatArray, IntArray
 
@@ -129,9 +130,3 @@ def score_fixes(site: Site, fixes: Sequence[Fix], truth: FloatArray | None) -> t
     states = np.array([[_STATES.index(verdict.state) for verdict in fix.stations] for fix in fixes])
     usage = (states[..., None] == np.arange(len(_STATES))).sum(axis=0)
     return score([fix.status for fix in fixes], positions, covariances, truth), usage
-
-
-def length(metres: float) -> str:
-    """Three figures, in the unit that suits."""
-    scale, unit = (1e3, "mm") if metres < 0.9995 else (1.0, "m") if metres < 999.5 else (1e-3, "km")
-    return f"{scale * metres:.3g} {unit}"

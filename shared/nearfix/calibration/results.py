@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from nearfix.fusion.results import Fix
 from nearfix.site.model import Site, Station
+from nearfix.support.printing import brief_repr
 from nearfix.types import FloatArray, IntArray
 
 
@@ -18,6 +19,8 @@ class Trial:
     fixes: tuple[Fix, ...]
     errors: FloatArray
     """Metres from the noted position; inf where there is no fix."""
+
+    __repr__ = brief_repr
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,8 @@ class RoomReport:
     """Whether the map helped, and was kept."""
     sure: NDArray[np.bool_]
     """Whether the station was sure enough of each place for an ok fix."""
+
+    __repr__ = brief_repr
 
     @property
     def errors(self) -> FloatArray:
@@ -76,3 +81,5 @@ class CalibrationResult:
     """For each calibrated station, how many epochs it was given."""
     declined: str | None = None
     """Why the calibration did not help at the held-out points, if it did not. `site` is then the one that was given."""
+
+    __repr__ = brief_repr

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from nearfix.errors import InputError
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.model.radio import Radio
+from nearfix.support.printing import brief_repr
 from nearfix.types import ComplexArray, FloatArray
 
 
@@ -38,6 +39,8 @@ class Path:
     misfit: float = 0.0
     """The power at its delay that no ideal array would give, as a share of all there. It is zero unless the array was
     found, or is stated, to be imperfect. The covariance then includes a bias, which averaging does not remove."""
+
+    __repr__ = brief_repr
 
     @property
     def observed(self) -> tuple[int, ...]:
@@ -86,6 +89,8 @@ class Place:
     delay: float = 0.0
     """Seconds that are common to all antennas, beyond their distances."""
 
+    __repr__ = brief_repr
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class ChannelEstimate:
@@ -102,6 +107,8 @@ class ChannelEstimate:
     warning: str | None = None
     """Why the estimate should be distrusted, if it should."""
 
+    __repr__ = brief_repr
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Prior:
@@ -112,6 +119,8 @@ class Prior:
     wavefront_covariance: FloatArray
     """Covariance of (cosine, inverse_range[, up_cosine])."""
     up_cosine: float | None = None
+
+    __repr__ = brief_repr
 
     @property
     def observed(self) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nearfix.estimation.measurement import Report
 from nearfix.estimation.results import Path, Place
+from nearfix.support.printing import brief_repr, length, point
 from nearfix.types import FloatArray
 
 Status = Literal["ok", "degraded", "none"]
@@ -55,6 +56,8 @@ class Echo:
     bounces: FloatArray
     """Where it meets each of them, in metres in the site's frame, shape (walls, 3)."""
 
+    __repr__ = brief_repr
+
 
 @dataclass(frozen=True, slots=True)
 class Ellipse:
@@ -93,6 +96,8 @@ class Ellipsoid:
     axes: FloatArray
     """Rows: their unit directions in the site's frame, shape (3, 3)."""
 
+    __repr__ = brief_repr
+
 
 def confidence_ellipsoid(covariance: FloatArray) -> Ellipsoid:
     """The 95% ellipsoid of a Gaussian with this 3×3 covariance."""
@@ -108,6 +113,15 @@ def longest_semi_axis(covariance: FloatArray) -> float:
     return confidence_ellipse(xx, xy, yy).semi_major
 
 
+def describe_position(
+    status: Status, position: FloatArray | None, covariance: FloatArray | None, detail: str, reason: str | None
+) -> str:
+    """How a fix or a track's state prints. The ± is the longest semi-axis of the 95% region."""
+    where = "" if position is None else f" at {point(position)}"
+    spread = "" if covariance is None else f" ± {length(longest_semi_axis(covariance))}"
+    return f"{status}{where}{spread}, {detail}" + (f": {reason}" if reason else "")
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Hypothesis:
     """A position that the user may have."""
@@ -116,6 +130,8 @@ class Hypothesis:
     position: FloatArray
     covariance: FloatArray
     """If it is the right one."""
+
+    __repr__ = brief_repr
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -142,6 +158,10 @@ class Fix:
     """For an ok fix, by a wall's id: how many of its single bounces the stations reported, and how many were expected.
 
     A wall from which none was expected is left out. Over many fixes the ratio stays near a learnt `Wall.hit_rate`."""
+
+    def __repr__(self) -> str:
+        used = f"{sum(verdict.state == 'used' for verdict in self.stations)} of {len(self.stations)} stations used"
+        return f"<Fix {describe_position(self.status, self.position, self.covariance, used, self.reason)}>"
 
     @property
     def ellipse(self) -> Ellipse | None:

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from nearfix.messages.limits import MAX_EPOCH, MAX_NAME, MIN_EPOCH
+from nearfix.support.printing import described
 from nearfix.types import ComplexArray
 
 NAME_PATTERN = r"^[^\x00-\x1f\x7f]+$"
@@ -28,6 +29,11 @@ class Message(BaseModel):
     """Numbers are finite. Unknown keys are ignored, so that a newer service can add some."""
 
     model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
+
+    def __repr__(self) -> str:
+        return described(self, [(name, value) for name, value in self if value is not None])
+
+    __str__ = __repr__
 
 
 class ComplexNumber(Message):

@@ -18,6 +18,7 @@ from nearfix.messages import limits
 from nearfix.messages.fields import NAME_PATTERN, ComplexNumber, ComplexVector, Epoch, Message, UserName, explain, whole
 from nearfix.messages.limits import MAX_BATCH, MAX_EPOCH, MAX_MAGNITUDE, MAX_NAME, MAX_TIME, MIN_EPOCH
 from nearfix.recordings.matching import microseconds
+from nearfix.support.printing import brief_repr
 from nearfix.types import Algorithm, FloatArray
 
 _NAME = re.compile(rf"(?!.*[\ud800-\udfff]){NAME_PATTERN}")  # half a surrogate pair has no UTF-8
@@ -47,6 +48,8 @@ class Snapshot:
     """Lets NaN stand for a sample that the radio lost. Otherwise NaN is refused, as the mistake that it mostly is."""
     carriers: Sequence[float] | FloatArray | None = None
     """In hertz, one for each look, where they hop. None, or NaN for one look, leaves them to the site file."""
+
+    __repr__ = brief_repr
 
     def __post_init__(self) -> None:
         if isinstance(self.epoch, float):

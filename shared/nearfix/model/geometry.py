@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.model.coordinates import COORDINATES, COSINE, SPEED_OF_LIGHT, UP_COSINE
+from nearfix.support.printing import brief_repr
 from nearfix.types import FloatArray
 
 POSE_TERMS = ("x", "y", "rotation", "cosine offset", "z", "tilt", "roll", "up cosine offset")
@@ -36,6 +37,8 @@ class Pose:
     roll: float = 0.0
     axes: FloatArray = field(default_factory=lambda: np.eye(3))
     """The array's own `axes`."""
+
+    __repr__ = brief_repr
 
     @cached_property
     def frame(self) -> FloatArray:

@@ -16,6 +16,7 @@ from nearfix.recordings.look_carriers import epoch_carriers, usable_look_carrier
 from nearfix.site.conventions import usable
 from nearfix.site.model import Site, Station
 from nearfix.site.retuning import retuned
+from nearfix.support.text import counted, quoted
 from nearfix.types import ComplexArray, FloatArray, IntArray, TextArray
 
 UNNAMED_USER = "ue"
@@ -52,6 +53,10 @@ class Recording:
         """That of `read()`."""
         self.block_epochs: int = max(1, _BLOCK_SAMPLES // math.prod(self.shape[1:]))
         """The most epochs in one of `blocks`."""
+
+    def __repr__(self) -> str:
+        truth = "" if self.positions is None else ", with true positions"
+        return f"<Recording {quoted(self._path.name)} of {counted(len(self), 'epoch')}, shape {self.shape}{truth}>"
 
     def __len__(self) -> int:
         return len(self.epochs)

@@ -19,6 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from nearfix.errors import InputError
+from nearfix.support.printing import brief_repr
 from nearfix.types import FloatArray
 
 MAX_DIRECTIONS = 400
@@ -40,6 +41,8 @@ class DirectionMap:
     sigma: float
     length: float
     """ℓ, as a difference of cosines."""
+
+    __repr__ = brief_repr
 
     def __post_init__(self) -> None:
         is_shaped = np.shape(self.cosines) == np.shape(self.biases) == (*np.shape(self.errors), 2)

@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass, fields
 import numpy as np
 
 from nearfix.errors import InputError
+from nearfix.support.printing import brief_repr
 from nearfix.types import ComplexArray, FloatArray
 
 VERSION = 1
@@ -54,6 +55,8 @@ class EchoMap:
     variances: FloatArray
     """Of the gains' variation, the echoes and the noise, relative to an antenna's power, shape (3,)."""
     trust: Trust
+
+    __repr__ = brief_repr
 
     @property
     def antennas(self) -> int:

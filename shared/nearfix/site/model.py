@@ -3,17 +3,23 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nearfix.errors import InputError
+from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.model.geometry import POSE_TERMS, Pose
 from nearfix.model.radio import Radio
 from nearfix.site import orders
 from nearfix.site.settings import Area, Calibration, Environment, Origin, SiteSettings, StationSettings
 from nearfix.site.validation import check_site, check_station, check_station_ids
-from nearfix.support.text import quoted
+from nearfix.support.printing import brief_repr
+from nearfix.support.text import counted, listing, quoted
 from nearfix.types import FloatArray, IntArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["Area", "Calibration", "Environment", "Origin", "Site", "Station"]
 
@@ -21,6 +27,8 @@ __all__ = ["Area", "Calibration", "Environment", "Origin", "Site", "Station"]
 @dataclass(frozen=True, kw_only=True)
 class Station(StationSettings):
     """One array, with its pose and the conventions of its radio."""
+
+    __repr__ = brief_repr
 
     def __post_init__(self) -> None:
         if not isinstance(self.id, str) or not self.id or not self.id.isprintable():
@@ -175,6 +183,18 @@ class Site(SiteSettings):
         check_station_ids(station.id for station in stations)
         check_site(self)
 
+    def __repr__(self) -> str:
+        ids = listing(quoted(station.id) for station in self.stations)
+        carrier = SPEED_OF_LIGHT / self.stations[0].array.wavelength
+        facts = [f"{carrier / 1e9:.6g} GHz", f"{self.dimensions}D", self.environment]
+        if self.area is not None:
+            facts.append("area {:.4g} × {:.4g} m".format(*np.subtract(self.area[1], self.area[0])))
+        if self.walls:
+            facts.append(counted(len(self.walls), "wall"))
+        if calibrated := sum(station.calibration is not None for station in self.stations):
+            facts.append(f"{counted(calibrated, 'station')} calibrated")
+        return f"<Site of {ids}: {', '.join(facts)}>"
+
     @property
     def dimensions(self) -> int:
         """Of a fix: 2 or 3."""
@@ -187,6 +207,22 @@ class Site(SiteSettings):
                 return station
         known = ", ".join(station.id for station in self.stations)
         raise InputError(f'The site has no station "{station_id}". Its stations are {known}.')
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the site from above: its floor plan, its area, its upright walls, and each station as it faces.
+
+        It draws on the Matplotlib axes `ax`, or else in a new pyplot figure. The axes that it gives are in metres in
+        the site's frame, so fixes can be drawn on top.
+        """
+        from nearfix.site.drawing import draw_legend, draw_site  # Matplotlib is slow to import
+
+        if ax is None:
+            from matplotlib import pyplot
+
+            _, ax = pyplot.subplots(layout="constrained")
+        draw_site(ax, self, self.stations)
+        draw_legend(ax)
+        return ax
 
 
 def one_look(station: Station) -> Station:

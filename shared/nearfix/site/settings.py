@@ -35,6 +35,7 @@ from nearfix.site.values import (
     standard_deviation,
 )
 from nearfix.site.walls import Wall
+from nearfix.support.printing import brief_repr
 from nearfix.types import ComplexArray, FloatArray
 
 VERSION = 3
@@ -60,6 +61,8 @@ class Calibration:
     """Each antenna's own delay in seconds, in the order of the recorded samples."""
     echo_map: EchoMap | None = None
     direction_map: DirectionMap | None = None
+
+    __repr__ = brief_repr
 
 
 @dataclass(frozen=True, kw_only=True)

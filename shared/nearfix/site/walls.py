@@ -8,6 +8,7 @@ import numpy as np
 
 from nearfix.errors import InputError
 from nearfix.site.values import check_number, check_numbers
+from nearfix.support.printing import brief_repr
 from nearfix.support.text import quoted
 from nearfix.types import FloatArray
 
@@ -38,6 +39,8 @@ class Wall:
     """Of a learnt wall, the error that learning left, which adds to those two. See `full_covariance`."""
     hit_rate: float | None = None
     """Of a learnt wall, the share of its expected single bounces that the stations reported."""
+
+    __repr__ = brief_repr
 
     def __post_init__(self) -> None:
         if not isinstance(self.id, str) or not self.id or not self.id.isprintable():

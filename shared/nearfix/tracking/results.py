@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.fusion.results import Ellipse, Status, confidence_ellipse, ellipse_fields
+from nearfix.fusion.results import Ellipse, Status, confidence_ellipse, describe_position, ellipse_fields
+from nearfix.support.text import counted
 from nearfix.tracking.records import FINDINGS, Finding, Records
 from nearfix.types import FloatArray, IntArray
 
@@ -26,6 +27,12 @@ class TrackState:
     velocity: FloatArray | None
     """Metres a second."""
     velocity_covariance: FloatArray | None
+
+    def __repr__(self) -> str:
+        detail = f"time {self.time:.3f} s"
+        if self.velocity is not None:
+            detail += f", speed {np.linalg.norm(self.velocity):.2f} m/s"
+        return f"<TrackState {describe_position(self.status, self.position, self.covariance, detail, self.reason)}>"
 
     @property
     def ellipse(self) -> Ellipse | None:
@@ -79,6 +86,9 @@ class Track:
     @property
     def statuses(self) -> NDArray[np.str_]:
         return np.asarray(np.take([FINDINGS[finding][0] for finding in Finding], self._findings))
+
+    def __repr__(self) -> str:
+        return f"<Track of {counted(len(self), 'state')}, {np.count_nonzero(self.statuses == 'ok')} ok>"
 
     def __len__(self) -> int:
         return len(self.times)
