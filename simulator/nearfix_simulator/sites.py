@@ -11,7 +11,7 @@ from nearfix.model.arrays import AntennaArray, LinearArray, PlanarArray
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.model import Site, Station
 from nearfix.support.text import quoted
-from nearfix_simulator.scenes import Box, OpenScene, Room, Scene, random_room
+from nearfix_simulator.scenes import Box, OpenScene, Room, Scene, random_room, stated_room
 from nearfix_simulator.scenes.materials import CONCRETE, METAL, PLASTERBOARD, WOOD
 
 BASE_PORT = 8000
@@ -112,12 +112,21 @@ PRESETS = {
 _ROOMS = {"hall": hall_room, "factory": factory_room, "studio": studio_room}
 
 
+def default_scene(site: Site) -> str:
+    """The name of the scene that the site file itself describes: its stated walls, or else the open field."""
+    return "walls" if any(not wall.is_learnt for wall in site.walls) else "open"
+
+
 def named_scene(name: str, site: Site, seed: int, *, still: bool = False) -> Scene:
-    """The scene "open", "room" (drawn around the site) or a built-in room. `still` keeps scatterers in place."""
+    """The scene "open", "room" (drawn), "walls" (stated) or a built-in room. `still` keeps scatterers in place."""
     if name == "open":
         return OpenScene(layout_seed=seed if still else None)
     if name == "room":
         return random_room(site, np.random.default_rng(seed))
+    if name == "walls":
+        if not (stated := stated_room(site)).walls:
+            raise InputError("--scene walls needs [[walls]] in the site file. State them, or pass --scene room.")
+        return stated
     room = _ROOMS[name]()
     for station in site.stations:
         antennas = station.antenna_positions

@@ -1,6 +1,7 @@
 """A plan's picture: the median error and the share of ok fixes, each over the area with its walls and stations."""
 
 import warnings
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -12,37 +13,39 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 
+from nearfix.site.drawing import INK, draw_site
 from nearfix.support.text import printable
 from nearfix.types import FloatArray
-from nearfix_cli.locating.plot import STYLE, draw_station
+from nearfix_cli.locating.plot import STYLE
 from nearfix_cli.locating.tally import length
 from nearfix_cli.planning.report import conditions, headline, median_errors
 from nearfix_simulator.planning.coverage import Coverage, Grid
 from nearfix_simulator.planning.design import Design
 
-_INK, _SOLID = "#22303c", "#b8c0c7"
+_SOLID = "#b8c0c7"
 _ERROR_SCALE = (1 / 500, 2)
 """In units of the site's `ok_error`. It does not follow the results, so that two designs' colours compare."""
-_UPRIGHT = 0.7
-"""Faces whose normal has a smaller vertical part are drawn. Floors and ceilings would hide the map."""
+_MARGINS = 0.22
+"""What `draw_site` leaves on both sides together, as a share of the longer side."""
 _WIDE = 2.5
 """A site that is this many times as wide as deep has its two maps one above the other."""
 
 
 def draw(file: IO[bytes], suffix: str, name: str, design: Design, coverage: Coverage) -> None:
     room = design.room
-    lower, upper = np.array(room.lower[:2]), np.array(room.upper[:2])
-    span = float((upper - lower).max())
-    lower, upper = lower - 0.09 * span, upper + 0.09 * span
-    aspect = float((upper - lower)[0] / (upper - lower)[1])
+    size = np.subtract(room.upper, room.lower)[:2]
+    width, depth = (size + _MARGINS * size.max()).tolist()
+    aspect = width / depth
     is_wide = aspect > _WIDE
     height = 2.6 + 2 * 10.5 / aspect if is_wide else 2.6 + min(5.8 / aspect, 8)
     least, most = design.site.ok_error * np.array(_ERROR_SCALE)
     with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure = Figure(figsize=(13, height), dpi=130, layout="constrained")
-        figure.suptitle(f"{printable(name)}: {headline(design, coverage)}\n{conditions(design)}", color=_INK)
+        figure.suptitle(f"{printable(name)}: {headline(design, coverage)}\n{conditions(design)}", color=INK)
         errors, shares = figure.subplots(*((2, 1) if is_wide else (1, 2)))
+        for axes in (errors, shares):
+            _furnish(axes, design)
         bar: dict[str, Any] = {
             "location": "right" if is_wide else "bottom",
             "shrink": 0.8,
@@ -62,12 +65,6 @@ def draw(file: IO[bytes], suffix: str, name: str, design: Design, coverage: Cove
             label = f"a fix was ok, yet over {design.site.ok_error:g} m wrong"
             shares.plot(*wrong.T, "X", color="black", markeredgecolor="white", markersize=9, label=label, zorder=5)
 
-        for axes in (errors, shares):
-            _furnish(axes, design, span)
-            axes.set(
-                xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect="equal", xlabel="x (m)", ylabel="y (m)"
-            )
-            axes.ticklabel_format(useOffset=False, style="plain")
         handles = dict(zip(*shares.get_legend_handles_labels()[::-1], strict=True))
         figure.legend(handles.values(), handles, loc="outside lower center", ncols=len(handles))
         figure.savefig(file, format=suffix[1:].lower())
@@ -81,13 +78,11 @@ def _cells(axes: Axes, grid: Grid, values: FloatArray, colours: str, norm: Norma
     )
 
 
-def _furnish(axes: Axes, design: Design, span: float) -> None:
+def _furnish(axes: Axes, design: Design) -> None:
+    """The site with the walls that were simulated, and the obstacles."""
+    room = design.room
+    site = replace(design.site, walls=room.walls)
+    draw_site(axes, site, site.stations, np.array([room.lower, room.upper])[:, :2])
     for box in design.obstacles:
         width, depth, _ = np.subtract(box.upper, box.lower)
-        axes.add_patch(Rectangle(box.lower[:2], width, depth, facecolor=_SOLID, edgecolor=_INK, label="obstacle"))
-    for wall in design.room.walls:
-        if abs(wall.normal[2]) < _UPRIGHT:
-            x, y, _ = np.array([*wall.corners, wall.corners[0]]).T
-            axes.plot(x, y, color=_INK, linewidth=1.8, label="wall")
-    for station in design.site.stations:
-        draw_station(axes, station, span)
+        axes.add_patch(Rectangle(box.lower[:2], width, depth, facecolor=_SOLID, edgecolor=INK, label="obstacle"))
