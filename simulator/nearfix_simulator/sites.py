@@ -1,7 +1,7 @@
 """The built-in sites and their rooms, and the scenes that the command line names."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -115,6 +115,17 @@ _ROOMS = {"hall": hall_room, "factory": factory_room, "studio": studio_room}
 def default_scene(site: Site) -> str:
     """The name of the scene that the site file itself describes: its stated walls, or else the open field."""
     return "walls" if any(not wall.is_learnt for wall in site.walls) else "open"
+
+
+def scene_caveats(name: str, site: Site) -> Iterator[str]:
+    """Where the site file tells fusion something that is not true of the named scene."""
+    if name != "open" and site.environment == "open":
+        yield 'The site file says environment = "open". In a room, fixes need "reflective" to be honest.'
+    if name in ("open", "room") and site.walls:
+        remedy = (
+            "Pass --scene walls" if default_scene(site) == "walls" else "Learnt walls are not simulated: state them"
+        )
+        yield f"Fusion will expect the echoes of the site's walls, but the scene {name} lacks those walls. {remedy}."
 
 
 def named_scene(name: str, site: Site, seed: int, *, still: bool = False) -> Scene:
