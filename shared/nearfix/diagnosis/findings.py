@@ -64,6 +64,8 @@ class Finding:
     """The share, from 0 to 1, that the message quotes for the data without the remedy."""
     after: float | None = None
     """The same with it. Both are None for a plain fact that has no remedy to try, such as samples without phase."""
+    advises_calibration: bool = False
+    """Whether what it asks for is to run `nearfix calibrate`."""
 
     def __str__(self) -> str:
         return self.message

@@ -171,7 +171,7 @@ def calibration_finding(site: Site, scrambled: list[Scrambled]) -> Finding:
         f"of their own, and there is {lack}. {CALIBRATE}. With those learnt from the other epochs undone, "
         f"the strongest path's share of the power goes from {before:.0%} to {after:.0%}."
     )
-    return Finding(("calibration",), ids, message, before, after)
+    return Finding(("calibration",), ids, message, before, after, advises_calibration=True)
 
 
 def exchanged_columns(evidence: Evidence) -> list[Remedy]:

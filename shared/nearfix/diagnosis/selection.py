@@ -1,6 +1,6 @@
 """The ways into a diagnosis: from arrays, or from a recording, of which a few epochs are chosen."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,6 +38,22 @@ def diagnose(site: Site, samples: ArrayLike, positions: ArrayLike | None = None)
     """
     recording, truth = _checked(site, samples, positions)
     return list(diagnose_epochs(site, lambda row: recording[row], len(recording), truth).findings)
+
+
+def diagnose_walk(
+    site: Site,
+    samples: ArrayLike,
+    positions: ArrayLike | None = None,
+    *,
+    stations: Collection[str] | None = None,
+    suspicious: bool = True,
+) -> list[Finding]:
+    """The mistakes that stand in the way of calibrating the `stations` with these ids, or all.
+
+    None of the findings advises a calibration. A walk is `suspicious` if its calibration failed or moved a station far.
+    """
+    findings = diagnose(site, samples, positions) if suspicious else []
+    return [f for f in findings if not f.advises_calibration and (stations is None or set(f.stations) & set(stations))]
 
 
 def diagnose_epochs(

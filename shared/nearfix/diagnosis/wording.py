@@ -38,7 +38,8 @@ def hint(remedy: Remedy, without: Site, mended: Site, before: Fit, after: Fit, *
     lead = "With that" if alone else "With that, and the other hints followed"
     sentences = [opening, changes, remedy.advice, f"{lead}, in {counted(len(after.ok), 'epoch')} tried, {measured}."]
     everyone = tuple(station.id for station in mended.stations)
-    return Finding(remedy.causes, ids or changed or everyone, " ".join(filter(None, sentences)), was, now)
+    message = " ".join(filter(None, sentences))
+    return Finding(remedy.causes, ids or changed or everyone, message, was, now, "nearfix calibrate" in remedy.advice)
 
 
 def either(accounts: Sequence[Sequence[Finding]]) -> list[Finding]:
