@@ -15,6 +15,7 @@ from nearfix_cli.commands.deploy import deploy
 from nearfix_cli.commands.fusion import fusion
 from nearfix_cli.commands.init import init
 from nearfix_cli.commands.locate import locate
+from nearfix_cli.commands.plan import plan
 from nearfix_cli.commands.publish import publish
 from nearfix_cli.commands.record import record
 from nearfix_cli.commands.replay import replay
@@ -45,6 +46,7 @@ def nearfix(
 
 app.command(short_help="Run the whole loop on this machine, with the live map.")(demo)
 app.command(short_help="Write a site file to start from.")(init)
+app.command(short_help="Draw what to expect of a site, before it is built.")(plan)
 app.command(short_help="Locate the user in every epoch of a recording.")(locate)
 app.command(short_help="Score nearfix, a plain beamformer and your own estimator.")(compare)
 app.command(short_help="Learn antenna gains and station poses from a walk.")(calibrate)

@@ -47,7 +47,7 @@ def compose(
         SceneName | None,
         typer.Option(
             help="What surrounds the simulated users.",
-            show_default="the room of the built-in site that has these stations, or else open",
+            show_default="the room of the built-in site that has these stations, or else as for simulate",
         ),
     ] = None,
     tokens: Annotated[bool, typer.Option(help="Require tokens, which are made once and kept in .env.")] = False,

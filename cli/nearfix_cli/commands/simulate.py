@@ -15,6 +15,7 @@ EPOCHS, USERS = 200, 2
 class SceneName(StrEnum):
     open = "open"
     room = "room"
+    walls = "walls"
     hall = "hall"
     factory = "factory"
     studio = "studio"
@@ -23,8 +24,12 @@ class SceneName(StrEnum):
 def simulate(
     site_file: Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)],
     scene: Annotated[
-        SceneName, typer.Option(help="The paper's open field, a room drawn around the site, or a room of the demo.")
-    ] = SceneName.open,
+        SceneName | None,
+        typer.Option(
+            help="The paper's open field, a drawn room, the site's own walls, or a demo's room.",
+            show_default="walls if the site file states any, or else open",
+        ),
+    ] = None,
     snr_db: Annotated[float, typer.Option(metavar="DB", help="Per sample, over the mean direct-path power.")] = 20.0,
     block: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="Cut this station's direct path. Can be repeated.")
@@ -84,8 +89,9 @@ def simulate(
 
     from nearfix.site.file import load_site
     from nearfix.site.limits import MAX_HOP
+    from nearfix_cli.terminal import remark
     from nearfix_simulator.scenes import Impaired
-    from nearfix_simulator.sites import named_scene
+    from nearfix_simulator.sites import default_scene, named_scene, scene_caveats
 
     site = load_site(site_file)
     if hop_mhz and all(station.looks == 1 for station in site.stations):
@@ -95,12 +101,10 @@ def simulate(
     if not hop_mhz * 1e6 <= (widest := 1.99 * MAX_HOP * site.stations[0].radio.frequency):
         raise InputError(f"--hop-mhz is {hop_mhz:g}, but at this site's carrier it can be at most {widest / 1e6:.0f}.")
     blocked = [site.station(station_id).id for station_id in block or ()]
-    ideal = named_scene(scene.value, site, seed, still=serve)
+    scene_name = scene.value if scene else default_scene(site)
+    ideal = named_scene(scene_name, site, seed, still=serve)
     surroundings = Impaired(ideal, imperfection_db=imperfection, diffuse_db=diffuse, hardware_seed=hardware_seed)
-    if scene is not SceneName.open and site.environment == "open":
-        from nearfix_cli.terminal import remark
-
-        remark("Note", ['The site file says environment = "open". In a room, fixes need "reflective" to be honest.'])
+    remark("Note", scene_caveats(scene_name, site))
 
     if out is None:
         from nearfix_services import common

@@ -4,13 +4,13 @@ import numpy as np
 
 from nearfix.site.model import Site
 from nearfix_cli.demonstration.run import BLOCKAGE_EVERY_SECONDS
-from nearfix_simulator.sites import PRESETS, named_scene
+from nearfix_simulator.sites import PRESETS, default_scene, named_scene
 
 
 def simulator_options(site: Site, scene: str | None) -> list[str]:
     """The options of `nearfix simulate --serve`. A built-in site is simulated as in `nearfix demo`."""
     preset = next((preset for preset in PRESETS.values() if _same_places(preset.site(), site)), None)
-    scene = scene or (preset.scene if preset else "open")
+    scene = scene or (preset.scene if preset else default_scene(site))
     named_scene(scene, site, 0)  # a site that does not fit the room is refused now, not by a container that restarts
     if preset is None:
         return ["--scene", scene]

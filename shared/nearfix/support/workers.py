@@ -5,6 +5,13 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from typing import Any
+
+from nearfix.errors import NearfixError
 
 
 def usable_cores() -> int:
@@ -23,3 +30,18 @@ def follow_parent() -> None:
             os._exit(1)
 
     threading.Thread(target=wait, daemon=True).start()
+
+
+@contextmanager
+def mapping_on(workers: int) -> Iterator[Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]]:
+    """Give a `map` that runs on this many processes. One is this process itself."""
+    if workers == 1:
+        yield map
+        return
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer=follow_parent)
+    try:
+        yield pool.map
+    except BrokenProcessPool as error:
+        raise NearfixError("A worker process died, perhaps for lack of memory. Try fewer --workers.") from error
+    finally:
+        pool.shutdown(cancel_futures=True)

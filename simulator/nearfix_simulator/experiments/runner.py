@@ -1,20 +1,16 @@
 """Runs the experiments' trials on several processes, and writes their results."""
 
 import functools
-import multiprocessing
 import tempfile
 import zlib
-from collections.abc import Callable, Collection, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
 import numpy as np
 
-from nearfix.errors import InputError, NearfixError
+from nearfix.errors import InputError
 from nearfix.support.text import printable
-from nearfix.support.workers import follow_parent
+from nearfix.support.workers import mapping_on
 from nearfix_simulator.experiments import codebook, comparison, convergence, hybrid, localization_results, room
 from nearfix_simulator.experiments.contenders import contenders
 from nearfix_simulator.experiments.results import Settings, Trials, write
@@ -27,8 +23,6 @@ EXPERIMENTS = {
     "hybrid": hybrid.EXPERIMENT,
     "room": room.EXPERIMENT,
 }
-
-Mapper = Callable[[Callable[[int], Trials], Iterable[int]], Iterable[Trials]]
 
 
 def run_trial(name: str, settings: Settings, number: int) -> Trials:
@@ -59,7 +53,7 @@ def reproduce(
     `on_trial` hears the experiment's name and how many of its trials are done.
     """
     plots = []
-    with _mapper(min(workers, settings.trials)) as run:
+    with mapping_on(min(workers, settings.trials)) as run:
         for name in names:
             experiment, trials = EXPERIMENTS[name], []
             if experiment.trial:
@@ -69,17 +63,3 @@ def reproduce(
             stacked = {key: np.array([trial[key] for trial in trials]) for key in (trials[0] if trials else ())}
             plots += [write(result, folder) for result in experiment.summarise(settings, stacked)]
     return plots
-
-
-@contextmanager
-def _mapper(workers: int) -> Iterator[Mapper]:
-    if workers == 1:
-        yield map
-        return
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer=follow_parent)
-    try:
-        yield pool.map
-    except BrokenProcessPool as error:
-        raise NearfixError("A worker process died, perhaps for lack of memory. Try fewer --workers.") from error
-    finally:
-        pool.shutdown(cancel_futures=True)
