@@ -88,6 +88,30 @@ def studio_room() -> Room:
     return Room((0.0, 0.0, 0.0), (6.0, 4.0, 2.8), (cabinet,), x_walls=walls, y_walls=walls, floor=WOOD, ceiling=walls)
 
 
+def cell_site() -> Site:
+    """A 5G radio unit of four antennas on each wall of `hall_room`, on one clock: 100 MHz at 3.75 GHz."""
+    grid = tuple(((np.arange(3276) - 1637.5) * 30e3).tolist())
+    hall, array = hall_site(), LinearArray(4, SPEED_OF_LIGHT / 3.75e9)
+    stations = tuple(replace(s, array=array, subcarriers=grid, timing_sigma=0.5e-9) for s in hall.stations)
+    return replace(hall, stations=stations, ok_error=1.5, ok_ellipse=1.05, epoch_period=0.2)
+
+
+def bluetooth_site() -> Site:
+    """Four Bluetooth locators of 4 × 4 antennas, face down on the ceiling of `office_room`, with four looks."""
+    poses = (((2.5, 2.0, 2.9), 0), ((7.5, 2.0, 2.9), 0), ((7.5, 6.0, 2.9), 0), ((2.5, 6.0, 2.9), 0))
+    panels = _stations(PlanarArray(4, 4, SPEED_OF_LIGHT / 2.44e9, 0.04, 0.04), poses)
+    stations = tuple(replace(panel, tilt=math.pi / 2, looks=4) for panel in panels)
+    area = (0.5, 0.5), (9.5, 7.5)
+    return on_loopback(Site(stations=stations, area=area, user_height=1.0, ok_error=1.5, ok_ellipse=1.05))
+
+
+def office_room() -> Room:
+    """An office of 10 × 8 × 3 m with plasterboard walls, a concrete floor and a steel cabinet."""
+    cabinet = Box((9.4, 3.0, 0.0), (9.9, 5.0, 1.9), METAL)
+    walls = PLASTERBOARD
+    return Room((0.0, 0.0, 0.0), (10.0, 8.0, 3.0), (cabinet,), x_walls=walls, y_walls=walls, ceiling=walls)
+
+
 @dataclass(frozen=True)
 class Preset:
     """A built-in site, and how the demo runs it."""
@@ -109,7 +133,12 @@ PRESETS = {
     ),
     "studio": Preset(studio_site, "studio", "One station of 40 antennas at 920 MHz, spread over a room's ceiling."),
 }
-_ROOMS = {"hall": hall_room, "factory": factory_room, "studio": studio_room}
+RADIO_PRESETS = {
+    "5g-hall": Preset(cell_site, "hall", "Four 5G radio units on one clock, with 100 MHz, on the walls of a hall."),
+    "bluetooth-ceiling": Preset(bluetooth_site, "office", "Four Bluetooth locators on the ceiling of an office."),
+}
+"""Sites whose snapshots come through a front end. `nearfix init` writes its file too."""
+_ROOMS = {"hall": hall_room, "factory": factory_room, "studio": studio_room, "office": office_room}
 
 
 def default_scene(site: Site) -> str:

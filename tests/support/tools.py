@@ -45,3 +45,10 @@ def find_chromium():
 def find_mosquitto():
     """The broker, which Debian keeps off an ordinary user's PATH."""
     return shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
+
+
+@functools.cache
+def find_gnuradio():
+    """A Python that has GNU Radio. Debian installs it for the system's own, which no virtual environment sees."""
+    pythons = filter(None, ("/usr/bin/python3", shutil.which("python3")))
+    return next((python for python in pythons if succeeds(python, "-c", "import gnuradio")), None)

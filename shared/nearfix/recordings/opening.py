@@ -107,7 +107,7 @@ def open_recording(
                 source = None if contents.named_positions else source
         if source is not None:
             with blaming(Path(source)):
-                truth = _read_truth(Path(source), contents, hints)
+                truth = read_truth(Path(source), contents, hints)
                 truth = truth if truth.times is None else replace(truth, times=truth.times + truth_offset)
                 contents.positions = true_positions(truth, contents, site.epoch_period, only_user)
             contents.files.append(Path(source))
@@ -205,7 +205,8 @@ def _read_folder(
     return contents, str(folder / found[0]) if len(found) == 1 and contents.positions is None else None
 
 
-def _read_truth(path: Path, contents: Contents, hints: Hints) -> Truth:
+def read_truth(path: Path, contents: Contents, hints: Hints) -> Truth:
+    """The true positions in a file of their own, for a recording with these contents."""
     check_file(path)
     used: set[str] = set()
     with ExitStack() as resources:
