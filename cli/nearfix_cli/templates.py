@@ -14,6 +14,10 @@ _NOTES = {
     "environment": '"open" if nothing large reflects; "reflective" indoors and among buildings.',
     "subcarriers": "How many, ascending and centred on the carrier; or a list of their signed indices.",
     "subcarrier_spacing_hz": "From one index to the next.",
+    "ok_error_m": "A fix is ok only if it has no rival further away than this. Choose it to suit the radios.",
+    "ok_ellipse_m": "And only if its 95% region reaches no further than this.",
+    "epoch_period_s": "From one epoch to the next. A track needs it where the radios give no times.",
+    "looks": "So many consecutive packets make one snapshot.",
     "[fusion]": "Only the services use a url: each listens at its own, and calls the others at theirs.",
     "[[stations]]": "One table for each station, in the order of the stations in your recordings.",
     "position_m": "The centre of the array: [x, y, height].",
@@ -31,6 +35,42 @@ _OPTIONS = """
 # position_sigma_m = 0.01    # how well the position was surveyed
 # rotation_sigma_deg = 0.1   # and the rotation
 """
+_SRS_USER = """
+[[users]]
+name = "ue{0}"
+comb = 4
+comb_offset = {1}
+cyclic_shift = {2}
+sequence_id = 7
+first_prb = 0
+prbs = 272
+"""
+FRONT_ENDS = {
+    "5g-hall": """\
+# What the 5G radio units hand over. The site file describes their whole resource grid.
+version = 1
+kind = "nr-srs"
+# Each frame is antennas by subcarriers, of the symbol with the SRS. srsRAN's --phy_rx_symbols_filename
+# writes whole slots: for those, give 14 here, and each user's `symbol`.
+frame_symbols = 1
+datatype = "cf32"
+
+# One table for each user, from its SRS resource. first_prb counts from the lowest PRB of the grid.
+# List every user who shares the symbol. One whose sequence hops also needs `hopping` and `symbol`."""
+    + "".join(_SRS_USER.format(*user) for user in ((1, 0, 0), (2, 0, 6), (3, 2, 0))),
+    "bluetooth-ceiling": f"""\
+# What the Bluetooth locators hand over: the IQ samples of each packet's constant tone extension.
+version = 1
+kind = "ble-cte"
+# The length of a switching slot. After the eight samples of the reference period, there is one in every second slot.
+slot_us = 1
+# The antenna of each of those samples, counted as in the site file. The pattern repeats, and -1 is none.
+pattern = {list(range(16))}
+# 250e3 on the 1M PHY. If the radio mirrors the spectrum, give -250e3, and phase_sign = 1 in the site file.
+tone_hz = 250e3
+""",
+}
+"""The front-end file that goes with a template."""
 
 
 def commented_site(site: Site, summary: str) -> str:

@@ -32,6 +32,7 @@ def locate(
     context: typer.Context,
     site_file: reading.SiteFile,
     recording_file: reading.RecordingFile,
+    front_end: reading.FrontEndFile = None,
     json: Annotated[bool, typer.Option("--json", help="Give the fixes as JSON Lines, one for every epoch.")] = False,
     csv: Annotated[bool, typer.Option("--csv", help="Give the fixes as CSV.")] = False,
     geojson: Annotated[bool, typer.Option("--geojson", help="Give GeoJSON. The site needs an origin.")] = False,
@@ -100,6 +101,7 @@ def locate(
         unwinding_on_termination(),
     ):
         outputs.check(list(recording.files))
+        site = reading.snapshot_site(site, front_end)
         tally = run(site, recording, outputs, method)
         hinting.offer_hints(site, site_file, recording, mended_site, suspicious=tally.fits_badly())
 

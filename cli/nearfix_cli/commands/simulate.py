@@ -9,7 +9,7 @@ import typer
 from nearfix.errors import InputError
 from nearfix_cli.impairment_options import Diffuse, HardwareSeed, Imperfection
 
-EPOCHS, USERS = 200, 2
+EPOCHS, RAW_EPOCHS, USERS = 200, 50, 2
 
 
 class SceneName(StrEnum):
@@ -19,6 +19,7 @@ class SceneName(StrEnum):
     hall = "hall"
     factory = "factory"
     studio = "studio"
+    office = "office"
 
 
 def simulate(
@@ -40,8 +41,16 @@ def simulate(
     rate: Annotated[float, typer.Option(metavar="HZ", help="Epochs a second. Users walk at up to 1.4 m/s.")] = 5.0,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="Decides the room, the walks and the noise.")] = 0,
     out: Annotated[Path | None, typer.Option(metavar="OUT.npz", help="Write one user's epochs here.")] = None,
+    front_end: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the raw output that this file describes. --out is then a folder."),
+    ] = None,
+    real_time: Annotated[
+        bool, typer.Option("--real-time", help="With --front-end: let the files grow at --rate, for nearfix feed.")
+    ] = False,
     epochs: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help=f"With --out: how many epochs ({EPOCHS}).")
+        int | None,
+        typer.Option(min=1, metavar="N", help=f"With --out: how many epochs ({EPOCHS}; of raw output, {RAW_EPOCHS})."),
     ] = None,
     scatter: Annotated[
         bool, typer.Option("--scatter", help="With --out: independent places all over the area, not a walk.")
@@ -84,7 +93,13 @@ def simulate(
         raise InputError(f"--blockage-every is {blockage_every:g}, but it must be from 2 to 1000000 seconds, or 0.")
     if blockage_every and scatter:
         raise InputError("--blockage-every needs a walk, but --scatter gives places with no times. Leave one out.")
-    if out is not None and out.suffix.lower() != ".npz":
+    if front_end and (serve or true_channels or hop_mhz):
+        raise InputError("--front-end writes files for nearfix feed, without --serve, --true-channels or --hop-mhz.")
+    if real_time and not front_end:
+        raise InputError("--real-time paces a radio's raw output, so it goes with --front-end.")
+    if front_end and out is not None and out.suffix.lower() == ".npz":
+        raise InputError(f"--out is {out}, but raw output is a folder with a file for each station. Name a folder.")
+    if out is not None and not front_end and out.suffix.lower() != ".npz":
         raise InputError(f"--out is {out}, but recordings are written as .npz. Give it that ending.")
 
     from nearfix.site.file import load_site
@@ -127,7 +142,7 @@ def simulate(
         from nearfix_simulator.recording import Take, record
 
         check_outputs([out], [site_file])
-        count, interval = epochs or EPOCHS, None if scatter else 1 / rate
+        count, interval = epochs or (RAW_EPOCHS if front_end else EPOCHS), None if scatter else 1 / rate
         take = Take(
             epochs=count,
             interval=interval,
@@ -139,6 +154,14 @@ def simulate(
             hop_span=hop_mhz * 1e6,
         )
         with unwinding_on_termination(), progress("Simulating", count) as advance:
-            record(out, site, surroundings, take, advance)
+            if front_end:
+                from nearfix.front_ends import load_front_end
+                from nearfix_simulator.capture import write_capture
+
+                write_capture(out, load_front_end(front_end, site), surroundings, take, advance, real_time=real_time)
+            else:
+                record(out, site, surroundings, take, advance)
         size = f"{counted(count, 'epoch')} of {counted(len(site.stations), 'station')}"
-        print(printable(f"Wrote {size} to {out}, with the true positions{'' if scatter else ' and times'}."))
+        print(
+            printable(f"Wrote {size} to {out}, with the true positions{'' if scatter or front_end else ' and times'}.")
+        )

@@ -1,0 +1,1 @@
+"""The work behind `nearfix feed`: a thread that decodes each source, and one that sends to each station."""

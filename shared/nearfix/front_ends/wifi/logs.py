@@ -1,0 +1,77 @@
+"""What the readers of Wi-Fi logs share: finding whole records in bytes that may be damaged."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+from nearfix.errors import import_extra
+from nearfix.types import ComplexArray, FloatArray
+
+SPACING = 312.5e3
+"""Hertz between the subcarriers of 802.11a, n and ac."""
+
+
+class Csi(NamedTuple):
+    """One packet's channel state information, of its first spatial stream."""
+
+    values: ComplexArray
+    """Shape (receive chains, subcarriers)."""
+    offsets: FloatArray
+    """Of the subcarriers from the carrier, in hertz and rising."""
+    sender: str | None
+    time: float
+    carrier: float | None = None
+
+
+class Unusable(NamedTuple):
+    reason: str
+    count_: int = 1
+    unit: str = "packet"
+
+
+class Log(ABC):
+    """One station's log. csiread trusts a record's sizes, so each is checked before csiread sees it."""
+
+    HEAD: ClassVar[int]
+    """The bytes at the start of a record that `length` needs."""
+
+    def __init__(self) -> None:
+        self.csiread = import_extra("csiread", "wifi", "Wi-Fi CSI")
+        self.buffer = b""
+        self._microseconds: int | None = None
+
+    @abstractmethod
+    def length(self, data: bytes, at: int) -> int:
+        """Of the record that starts at this byte, or 0 if none can."""
+
+    @abstractmethod
+    def decode(self, record: bytes) -> Csi | Unusable | None:
+        """None if the record completes no packet's CSI."""
+
+    def read(self, data: bytes) -> Iterator[Csi | Unusable]:
+        data, at, passed = self.buffer + data, 0, 0
+        last_start = len(data) - self.HEAD
+        while at <= last_start and at + (length := self.length(data, at)) <= len(data):
+            end = at + length
+            if not length:
+                at, passed = at + 1, passed + 1
+            elif end <= last_start and not self.length(data, end) and (inner := self._first_start(data, at + 1, end)):
+                at, passed = inner, passed + inner - at  # the record was cut short, and the next follows at once
+            else:
+                if (found := self.decode(data[at:end])) is not None:
+                    yield found
+                at = end
+        self.buffer = data[at:]
+        if passed:
+            yield Unusable(
+                "they are no part of a whole record. Unless the log is damaged, check `format`.", passed, "byte"
+            )
+
+    def seconds(self, microseconds: int) -> float:
+        """A card's clock, which may wrap at 32 bits, as the time nearest to its last."""
+        last = microseconds if self._microseconds is None else self._microseconds
+        self._microseconds = last + (microseconds - last + 2**31) % 2**32 - 2**31
+        return self._microseconds / 1e6
+
+    def _first_start(self, data: bytes, start: int, stop: int) -> int | None:
+        return next((at for at in range(start, stop) if self.length(data, at)), None)
