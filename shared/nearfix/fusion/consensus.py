@@ -21,6 +21,7 @@ from nearfix.fusion.error_scale import (
 from nearfix.fusion.kernels.decision import AS_BOUNCE, BEHIND, NO_POSITION, USED, decide
 from nearfix.fusion.kernels.quadrature import MOST_POINTS
 from nearfix.fusion.kernels.records import QUADRATURE_POINT
+from nearfix.fusion.mounts import WallMounts
 from nearfix.fusion.packing import pack_site, pack_stations, site_sizes, uses_time_differences
 from nearfix.fusion.results import Fix, Hypothesis, Verdict, longest_semi_axis
 from nearfix.fusion.solvability import check_can_locate, is_unchecked
@@ -96,6 +97,7 @@ class Consensus:
         is_small = np.array([station.radio.is_small for station in site.stations])
         self._as_built_stations["inflation"][~is_small] = INFLATION
         self._small_ids = {station.id for station in site.stations if station.radio.is_small}
+        self._mounts = WallMounts(site)
         self._imperfect_arrays = ImperfectArrays(site)
         # A small station resolves few of its echoes, so their error changes slowly along a walk.
         self._has_lasting_bias = any(s.radio.is_small or s.full_pose_covariance.any() for s in site.stations)
@@ -106,12 +108,12 @@ class Consensus:
 
     def fuse(self, reports: Mapping[str, Report]) -> Fix:
         """The fix from one epoch's reports, by station id."""
-        return self._fix(reports, self.decide(reports))
+        return self.fix(reports, self.decide(reports))
 
     def solve(self, reports: Mapping[str, Report]) -> tuple[Fix, dict[str, Measurements]]:
         """The fix, and if it is ok, a prior for each used station that the others can tell anything."""
         priors = np.zeros(len(self._ids), MEASUREMENT)
-        fix = self._fix(reports, self.decide(reports, priors))
+        fix = self.fix(reports, self.decide(reports, priors))
         if fix.status != "ok":
             return fix, {}
         return fix, {self._ids[s]: priors[s : s + 1] for s, mask in enumerate(priors["observed"].tolist()) if mask}
@@ -157,8 +159,9 @@ class Consensus:
         as_built = site is self._as_built_site
         return Decision._make((*decide(site, stations, *epoch, priors, points, crossings), as_built))
 
-    def _fix(self, reports: Mapping[str, Report], decision: Decision) -> Fix:
-        outcomes = zip(self._ids, decision.outcomes.tolist(), strict=True)
+    def fix(self, reports: Mapping[str, Report], decision: Decision) -> Fix:
+        """The fix that a decision on these reports amounts to."""
+        outcomes = list(zip(self._ids, decision.outcomes.tolist(), strict=True))
         verdicts = tuple([_verdict(name, reports.get(name), *outcome) for name, outcome in outcomes])
         modes = decision.modes.tolist()
         if not modes:
@@ -175,7 +178,8 @@ class Consensus:
         *_, confirmed, outside_cost, shorter_paths = modes[0]
         reason: str | None = CUT_SHORT
         if decision.complete:
-            reason = self._why_degraded(reports, verdicts, hypotheses, confirmed, outside_cost, shorter_paths)
+            behind = [name for name, (kind, *_) in outcomes if kind == BEHIND]
+            reason = self._why_degraded(reports, verdicts, hypotheses, behind, confirmed, outside_cost, shorter_paths)
         lasting_bias = decision.as_built or self._has_lasting_bias
         if reason is None:
             return Fix("ok", best.position, best.covariance, verdicts, None, hypotheses, lasting_bias)
@@ -188,11 +192,12 @@ class Consensus:
         reports: Mapping[str, Report],
         verdicts: tuple[Verdict, ...],
         hypotheses: tuple[Hypothesis, ...],
+        behind: list[str],
         confirmed: float,
         outside_cost: float,
         shorter_paths: float,
     ) -> str | None:
-        """Why a fix is not ok, or None. The last three numbers are of its `kernels.records.Mode`."""
+        """Why a fix is not ok, or None. It lies `behind` these stations, and the rest is from its `records.Mode`."""
         site = self._site
         best, *rivals = hypotheses
         used = {verdict.id: reports[verdict.id] for verdict in verdicts if verdict.state == "used"}
@@ -204,6 +209,8 @@ class Consensus:
         if outside_cost > OUTSIDE:
             limits = "area or range of heights" if site.height_range else "area"
             return f"the position is outside the site's {limits}: it may be a mirror image"
+        if behind and (mounted := self._mounts.wall_before(behind, used)):
+            return f"the position is behind station {mounted}, which may be on a wall: it may be a mirror image"
         if self._small_ids and is_unchecked(site, used, reports):
             return "no measurement is left over to check this position, so a blocked path would go unnoticed"
         if (semi_axis := longest_semi_axis(best.covariance)) > site.ok_ellipse:

@@ -16,6 +16,8 @@ from nearfix.types import FloatArray
 
 SURFACE_M = 2.0
 """A typical distance to the floor or the ceiling from the nearer of a user and an array."""
+LEVEL = 0.95
+"""A wall whose normal rises by more than this (within 18° of upright) is a floor or a ceiling."""
 INFLATION_EXPONENT = 0.4
 """The inflation of a covariance falls as this power of a radio's resolution cells. It is chosen, not fitted."""
 # These two are chosen on the simulator's rooms, with and without blocked paths.
@@ -57,9 +59,14 @@ def uses_time_differences(site: Site) -> bool:
 
 def _uses_walls(site: Site, station: Station) -> bool:
     """A line on one subcarrier has no delay or elevation to tell a direct path by, and reports its weak paths too."""
-    in_room = site.environment == "reflective" and site.area is not None
+    in_room = site.environment == "reflective" and site.area is not None and not site.walls
     is_line = station.array.dimensions == 1 and not station.array.all_round and not station.radio.is_small
     return in_room and site.dimensions == 2 and is_line and DELAY not in station.radio.observes
+
+
+def _has_route_by_floor(site: Site, station: Station) -> bool:
+    """Whether `fusion.routes` knows the floor or the ceiling, so that its echo needs no guess at where that is."""
+    return not station.radio.is_small and any(abs(wall.normal[HEIGHT]) > LEVEL for wall in site.walls)
 
 
 def pack_stations(site: Site, environment: EnvironmentModel) -> NDArray[np.void]:
@@ -82,7 +89,8 @@ def pack_stations(site: Site, environment: EnvironmentModel) -> NDArray[np.void]
         packed.periods = radio.live_periods
         packed.cosine_resolution = radio.resolution[COSINE]
         packed.delay_resolution = SPEED_OF_LIGHT * radio.resolution[DELAY]
-        if site.environment == "reflective" and array.dimensions == 1:  # a panel tells a bounce by its elevation
+        if site.environment == "reflective" and array.dimensions == 1 and not _has_route_by_floor(site, station):
+            # A panel tells a bounce by its elevation, and needs none of this.
             # With the two ends h₁ and h₂ from the surface, the bounce's squared length is r² + 4·h₁·h₂.
             packed.bounce_excess_m2 = 4 * SURFACE_M * (SURFACE_M + abs(station.position[2] - site.user_height))
         packed.uses_walls = _uses_walls(site, station)

@@ -21,6 +21,8 @@ from nearfix.types import FloatArray, IntArray
 MOST_PATHS = 20
 MOST_TIMED_PATHS = 6
 """Over a band the delays leave few paths that can be the direct one."""
+ECHO_PATHS = 12
+"""In a site with walls a report also holds this many of the strongest paths, which is enough for a station alone."""
 CLUSTER_CELLS = 1.5
 """On one subcarrier, paths closer than this may be pieces of one that a shadow or an echo has split."""
 UNEXPLAINED = "its strongest path is weaker than what no path explains, so it may be noise or scatter"
@@ -33,6 +35,7 @@ class Reporter:
         self._radio, self._estimator = station.radio, estimator if site.environment == "reflective" else None
         self._direction_sigma = station.direction_sigma
         self._station = station
+        self._echo_paths = ECHO_PATHS if site.walls else 0
         self._echoes = EchoModel(station.radio, site_extent(site))
         self._small = SmallStation(station, site_extent(site)) if station.radio.is_small else None
 
@@ -77,13 +80,18 @@ class Reporter:
         return offered, self._echoes.causes(offered, powers[chosen] / powers[: len(pieces)].sum(), misfit[chosen])
 
     def _earliest(self, paths: Measurements, powers: FloatArray) -> IntArray:
-        """The strongest path, and the others that best trade power against delay after the first strong one."""
+        """The strongest path, and the others that best trade power against delay after the first strong one.
+
+        In a site with walls, the other strong paths join them.
+        """
         delays, period = paths["mean"][:, DELAY] - paths["mean"][powers.argmax(), DELAY], self._radio.periods[DELAY]
         if period < math.inf:
             delays -= period * np.rint(delays / period)
         late = np.maximum(delays - delays[powers >= STRONG**2].min(), 0) / self._radio.resolution[DELAY]
         merit = np.where(powers == powers.max(), math.inf, powers / (1 + late) ** 2)
         chosen = np.argsort(-merit, kind="stable")[:MOST_TIMED_PATHS]
+        if self._echo_paths:
+            chosen = np.union1d(chosen, np.argsort(-powers, kind="stable")[: self._echo_paths])
         return chosen[np.argsort(-powers[chosen], kind="stable")]
 
     def _fit_clusters(self, pieces: Measurements, close: NDArray[np.bool_]) -> tuple[Measurements, FloatArray]:

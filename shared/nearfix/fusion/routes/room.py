@@ -1,0 +1,176 @@
+"""A site's walls and routes, ready for the kernels; and what those find in one epoch, as a linear model.
+
+Near the fitted position, the residuals of all pairs' coordinates are
+
+    e = A·δ(position, clocks) + G·(the errors of walls, poses and stations' clocks) + the arrivals' own errors.
+
+The fit weighs the rows by W as if they were independent, so it moves by K·e, with K = (Aᵀ·W·A)⁻¹·Aᵀ·W. But the errors
+behind G, of covariance Σ, are common to many rows. So the position's covariance is K·(C + G·Σ·Gᵀ)·Kᵀ, with C the
+arrivals' own variances.
+"""
+
+from collections.abc import Collection
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nearfix.fusion.environments import ENVIRONMENTS
+from nearfix.fusion.packing import pack_site, pack_stations
+from nearfix.fusion.routes.packing import assign_clocks, pack_routes, pack_walls
+from nearfix.fusion.routes.records import ESTIMATE, MOST_BOUNCES, WALL_TERMS
+from nearfix.fusion.routes.search import presences, search
+from nearfix.model.coordinates import COORDINATES, DELAY
+from nearfix.model.geometry import POSE_TERMS
+from nearfix.site.model import Site
+from nearfix.types import FloatArray, IntArray
+
+Records = NDArray[np.void]
+
+STATION_TERMS = len(POSE_TERMS) + 1
+"""A station's errors are those of its pose, and then that of its clock."""
+EXPECTED_AHEAD = 0.2
+"""An echo is expected only within this cosine (78°) of straight ahead, where an antenna's gain is sure."""
+
+
+class Found(NamedTuple):
+    """What `search.search` found in one epoch. The records are those of `routes.records`."""
+
+    arrivals: Records
+    hypotheses: Records
+    pairs: Records
+    """Of the likeliest hypothesis."""
+    predictions: Records
+    """One for each pair."""
+
+    @property
+    def best(self) -> np.void:
+        best: np.void = self.hypotheses[self.hypotheses["log_ratio"].argmax()]
+        return best
+
+    @property
+    def explained(self) -> float:
+        """The share of the reported paths' summed amplitudes that is paired. Each station's strongest counts as 1."""
+        arrivals = self.arrivals
+        is_new_path = np.diff(arrivals["index"], prepend=-1) | np.diff(arrivals["station"], prepend=-1) != 0
+        return float(arrivals["amplitude"][self.pairs["arrival"]].sum() / arrivals["amplitude"][is_new_path].sum())
+
+
+class Linearised(NamedTuple):
+    """The terms of the model above, with a row for each coordinate of each pair. An unused one has no weight."""
+
+    residuals: FloatArray
+    weights: FloatArray
+    own_variances: FloatArray
+    by_state: FloatArray
+    """A. The position's columns come first."""
+    by_errors: FloatArray
+    """G. The walls' columns come first."""
+    state_covariance: FloatArray
+    """(Aᵀ·W·A)⁻¹, with the prior."""
+
+
+class Room:
+    """The routes of one site."""
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        environment = ENVIRONMENTS[site.environment]
+        self.walls = pack_walls(site)
+        self._use_routes(pack_routes(site, self.walls))
+        self._clocks = assign_clocks(site)
+        self._sites = pack_site(site, environment)
+        self.stations = pack_stations(site, environment)
+        self.stations["timing_variance"][self._clocks != 1] = 0
+        self.wall_terms = WALL_TERMS * len(self.walls)
+        self.error_covariance = np.zeros((self.wall_terms + STATION_TERMS * len(self.stations),) * 2)
+        """Σ."""
+        blocks = list(self.walls["covariance"])
+        for station in self.stations:
+            blocks += [station["pose_covariance"], np.full((1, 1), station["timing_variance"])]
+        start = 0
+        for block in blocks:
+            self.error_covariance[start : start + len(block), start : start + len(block)] = block
+            start += len(block)
+
+    def _use_routes(self, routes: Records) -> None:
+        self.routes = routes
+        self._route_starts = np.searchsorted(routes["station"], np.arange(len(self.site.stations) + 1))
+        self._single_bounces = routes[routes["bounces"] == 1]
+
+    def without_walls(self, ids: Collection[str]) -> "Room":
+        """A copy that has no route over the walls with these ids."""
+        is_dropped = np.array([wall.id in ids for wall in self.site.walls])
+        is_bounce = np.arange(MOST_BOUNCES) < self.routes["bounces"][:, None]
+        room = copy(self)
+        room._use_routes(self.routes[~np.any(is_dropped[self.routes["walls"]] & is_bounce, axis=1)])
+        return room
+
+    def estimates(self, positions: FloatArray, covariances: FloatArray) -> Records:
+        """Records to start hypotheses from, for shapes (count, 3) and (count, 3, 3)."""
+        estimates = np.zeros(len(positions), ESTIMATE)
+        estimates["position"] = positions
+        estimates["covariance"] = covariances
+        estimates["prior_mean"] = self._sites["centre"][0, :3]
+        estimates["prior_precision"] = self._sites["prior_precision"][0, :3]
+        return estimates
+
+    def search(self, candidates: Records, given: Records, most_seeds: int) -> Found:
+        """The hypotheses from the `given` estimates and from seeds. `candidates` are those of a `Decision`."""
+        packed = self._sites, self.stations, self.walls, self.routes, self._route_starts, self._clocks
+        return Found._make(search(*packed, candidates, given, most_seeds))
+
+    def linearise(self, found: Found) -> Linearised:
+        """The likeliest hypothesis as a linear model."""
+        pairs, predictions, size = found.pairs, found.predictions, self.site.dimensions
+        routes, arrivals = self.routes[pairs["route"]], found.arrivals[pairs["arrival"]]
+        each = np.arange(len(pairs))
+        by_state = np.zeros((len(pairs), COORDINATES, size + self._clocks.max() + 1))
+        by_state[:, :, :size] = predictions["jacobian"][:, :, :size]
+        by_state[each, DELAY, size + arrivals["clock"]] = 1
+        by_errors = np.zeros((len(pairs), len(self.error_covariance), COORDINATES))
+        for b in range(MOST_BOUNCES if len(self.walls) else 0):  # the derivatives are zero where there is no bounce
+            columns = WALL_TERMS * routes["walls"][:, b, None] + np.arange(WALL_TERMS)
+            by_errors[each[:, None], columns] += predictions["by_walls"][:, b].transpose(0, 2, 1)
+        columns = self.wall_terms + STATION_TERMS * routes["station"][:, None] + np.arange(STATION_TERMS)
+        by_errors[each[:, None], columns[:, :-1]] = predictions["by_pose"].transpose(0, 2, 1)
+        by_errors[each, columns[:, -1], DELAY] = 1
+        by_state = by_state.reshape(len(pairs) * COORDINATES, -1)
+        weights = (pairs["weight"][:, None] * arrivals["used"] / pairs["variance"]).ravel()
+        prior = np.full(by_state.shape[1], 1e-6)  # a clock that no pair is on stays where it is
+        prior[:size] = found.best["prior_precision"][:size]
+        return Linearised(
+            pairs["residual"].ravel(),
+            weights,
+            (pairs["own_variance"] / pairs["weight"][:, None]).ravel(),
+            by_state,
+            by_errors.transpose(0, 2, 1).reshape(len(weights), -1),
+            np.linalg.inv(by_state.T * weights @ by_state + np.diag(prior)),
+        )
+
+    def covariance(self, found: Found, inflation: float) -> FloatArray:
+        """Of the likeliest position, where the arrivals' own variances are too small by the factor `inflation`."""
+        model, size = self.linearise(found), self.site.dimensions
+        gain = model.state_covariance[:size] @ model.by_state.T * model.weights
+        common = gain @ model.by_errors
+        own = model.state_covariance[:size, :size]
+        from_prior = own * found.best["prior_precision"][:size] @ own
+        covariance = inflation * gain * model.own_variances @ gain.T + common @ self.error_covariance @ common.T
+        return np.asarray((covariance + covariance.T) / 2 + from_prior)
+
+    def hits(self, found: Found) -> tuple[IntArray, IntArray]:
+        """For each wall, its single bounces that were paired, and those that the likeliest position expects."""
+        routes, position = self._single_bounces, np.array(found.best["position"])
+        rays = position - routes["position"]
+        ahead = np.sum(rays * routes["frame"][:, 1], axis=1) / np.linalg.norm(rays, axis=1)
+        is_facing = (ahead > EXPECTED_AHEAD) | (self.stations["pattern_exponent"][routes["station"]] == 0)
+        has_paths = np.bincount(found.arrivals["station"], minlength=len(self.stations)) > 0
+        is_expected = (presences(self.walls, routes, position[None]) == 1) & is_facing & has_paths[routes["station"]]
+        is_paired = np.zeros(len(self.routes), bool)
+        is_paired[found.pairs["route"]] = True
+        is_found = is_expected & is_paired[self.routes["bounces"] == 1]
+        walls = routes["walls"][:, 0]
+        return np.bincount(walls[is_found], minlength=len(self.walls)), np.bincount(
+            walls[is_expected], minlength=len(self.walls)
+        )
