@@ -13,16 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.estimation.paths.kernels.fit import ParameterSpace
+from nearfix.estimation.measurement import observed_mask
+from nearfix.estimation.paths.kernels.fit import PARAMETER_SPACE, ParameterSpace
+from nearfix.estimation.paths.kernels.matching import NONE_AGREES, NOT_POSITIVE_DEFINITE, first_agreeing
 from nearfix.estimation.results import Path, Prior
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.model.radio import Radio
+from nearfix.numerics.layout import RecordArray
 from nearfix.types import FloatArray
 
-GATES = (10.8, 13.8, 16.3)
-"""For 1, 2 and 3 coordinates, the d² that one true path in 1000 exceeds: the 99.9% points of χ²."""
-SAME_DIRECTION = 4.0
-"""Paths within this much of the least d² are told apart by their strength."""
 _LOBE_SHIFT = 0.15
 """More than the near field moves a grating lobe's cosine from where a plane wave has it."""
 _LOBE_SIGMAS = 10
@@ -36,50 +35,63 @@ def match_prior(
 
     None if no path, nor any grating lobe of one, agrees with the prior.
     """
-    has_up = getattr(prior, "up_cosine", None) is not None and UP_COSINE in radio.observes
-    fitted = [c for c in space.free[: space.free_count].tolist() if c != DELAY and (c != UP_COSINE or has_up)]
+    up_cosine = getattr(prior, "up_cosine", None) if UP_COSINE in radio.observes else None
+    size = 2 + (up_cosine is not None)
+    fitted = [c for c in radio.measures if c < size]
     if not fitted:  # a single antenna measures only the delay, of which a prior says nothing
         return None
-    block = np.ix_(fitted, fitted)
-    target = np.array([prior.cosine, prior.inverse_range, prior.up_cosine if has_up else 0.0])
-    covariance = np.asarray(prior.wavefront_covariance, dtype=np.float64)[block]
-    if not (np.isfinite(covariance).all() and np.all(np.diag(covariance) > 0) and np.linalg.det(covariance) > 0):
+    target = prior.cosine, prior.inverse_range, up_cosine or 0.0, 0.0
+    covariance = np.asarray(prior.wavefront_covariance)[:size, :size]
+    if covariance.shape != (size, size):
+        raise InputError(f"The prior's covariance has shape {covariance.shape}, but it must be {size} x {size}.")
+    aliases = [_nearest_alias(radio, space, path, target, covariance) for path in paths]
+    means = np.array([*[path.coordinates for path in aliases], target], np.float64)
+    covariances = np.array([*[path.wavefront_covariance[:size, :size] for path in aliases], covariance], np.float64)
+    moments = np.empty((len(fitted) + 1, len(fitted)))
+    direct = first_agreeing(means, covariances, observed_mask(fitted), moments)
+    if direct == NOT_POSITIVE_DEFINITE:
         raise InputError("The prior's covariance is not positive definite.")
-    if not paths:
+    if direct == NONE_AGREES:
         return None
-    aliases = [_nearest_alias(radio, space, path, target, covariance[0, 0]) for path in paths]
-    differences = (np.array([path.coordinates[:DELAY] for path in aliases]) - target)[:, fitted]
-    covariances = np.array([path.wavefront_covariance[block] for path in aliases]) + covariance
-    distances = np.einsum("pi,pi->p", differences, np.linalg.solve(covariances, differences[..., None])[..., 0])
-    agreeing = np.flatnonzero(distances < min(GATES[len(fitted) - 1], distances.min() + SAME_DIRECTION))
-    if not len(agreeing):
-        return None
-    direct = int(agreeing[0])
-    return [aliases[direct], *paths[:direct], *paths[direct + 1 :]], target[fitted], np.linalg.inv(covariance)
+    return [aliases[direct], *paths[:direct], *paths[direct + 1 :]], moments[-1], moments[:-1]
 
 
-def _nearest_alias(radio: Radio, space: ParameterSpace, path: Path, target: FloatArray, variance: float) -> Path:
-    """The grating lobe of the path that is nearest to a direction, whose cosine has this variance.
+def with_prior(
+    spaces: RecordArray[ParameterSpace], mean: FloatArray, precision: FloatArray
+) -> RecordArray[ParameterSpace]:
+    """A copy of a vector of one parameter space, with this prior. Copying its bytes is quicker than NumPy's own way."""
+    copied = np.frombuffer(bytearray(np.asarray(spaces).tobytes()), PARAMETER_SPACE)
+    copied["prior_size"][0] = size = len(mean)
+    copied["prior_mean"][0, :size] = mean
+    copied["prior_weight"][0, :size, :size] = precision
+    return copied
+
+
+def _nearest_alias(
+    radio: Radio, space: ParameterSpace, path: Path, target: tuple[float, ...], covariance: FloatArray
+) -> Path:
+    """The grating lobe of the path that is nearest to a prior's `target` coordinates, which have this covariance.
 
     A path with no lobe anywhere near is returned as it is.
     """
-    source = np.array(path.coordinates)
-    gain = path.gain
-    orders = {c: round((target[c] - source[c]) / radio.periods[c]) for c in (COSINE, UP_COSINE)}
+    coordinates, periods = path.coordinates, radio.periods.tolist()
+    orders = {c: round((target[c] - coordinates[c]) / periods[c]) for c in (COSINE, UP_COSINE)}
     if not any(orders.values()):
         return path
-    reach = _LOBE_SHIFT + _LOBE_SIGMAS * math.sqrt(variance + path.wavefront_covariance[COSINE, COSINE])
-    if abs(math.remainder(target[COSINE] - source[COSINE], radio.periods[COSINE])) > reach:
+    variance = max(covariance[COSINE, COSINE] + path.wavefront_covariance[COSINE, COSINE], 0.0)
+    reach = _LOBE_SHIFT + _LOBE_SIGMAS * math.sqrt(variance)
+    if abs(math.remainder(target[COSINE] - path.cosine, periods[COSINE])) > reach:
         return path
+    source, gain = np.array(coordinates), path.gain
     alias = source.copy()
     for c, order in orders.items():
         if order:
-            alias[c] += order * radio.periods[c]
+            alias[c] += order * periods[c]
             gain *= space.alias_gains[c] ** -order
     # The lobe has the same phases at the antennas. Two Gauss-Newton steps find the coordinates that give them, and
     # their Jacobian carries the covariance over.
     array = radio.array
-    moved = [c for c in space.free[: space.free_count].tolist() if c != DELAY]
+    moved = [c for c in radio.measures if c != DELAY]
     wanted, slopes = array.path_differences(*source[:DELAY])
     wanted = wanted - array.elements[:, ::2] @ (alias - source)[[COSINE, UP_COSINE]]
     alias[INVERSE_RANGE] = 0.0 if radio.plane_wave else target[INVERSE_RANGE]
