@@ -10,6 +10,7 @@ from nearfix.errors import InputError
 from nearfix.model.arrays import AntennaArray, LinearArray, PlanarArray
 from nearfix.model.coordinates import SPEED_OF_LIGHT
 from nearfix.site.model import Site, Station
+from nearfix.site.walls import Wall
 from nearfix.support.text import quoted
 from nearfix_simulator.scenes import Box, OpenScene, Room, Scene, random_room, stated_room
 from nearfix_simulator.scenes.materials import CONCRETE, METAL, PLASTERBOARD, WOOD
@@ -65,6 +66,11 @@ def factory_room() -> Room:
         Box((14.7, 8.7, 0.0), (15.3, 9.3, 7.0), CONCRETE),
     )
     return Room((0.0, 0.0, 0.0), (30.0, 18.0, 7.0), obstacles)
+
+
+def walled_factory_site() -> Site:
+    """`factory_site` with the walls, the floor and the ceiling stated. Fusion is not told of the machines."""
+    return replace(factory_site(), walls=_shell(factory_room()))
 
 
 def studio_site() -> Site:
@@ -185,6 +191,21 @@ def on_loopback(site: Site, base_port: int = BASE_PORT) -> Site:
     """The site with fusion at this port of 127.0.0.1 and the stations at the next ones."""
     stations = tuple(replace(s, url=f"http://127.0.0.1:{base_port + n}") for n, s in enumerate(site.stations, 1))
     return replace(site, stations=stations, fusion_url=f"http://127.0.0.1:{base_port}")
+
+
+def _shell(room: Room) -> tuple[Wall, ...]:
+    """The room's six sides, as a site file states them."""
+    (west, south, floor), (east, north, ceiling) = room.lower, room.upper
+    plan = [(west, south), (east, south), (east, north), (west, north)]
+    upright = (
+        Wall(id=name, corners=((*start, floor), (*end, floor), (*end, ceiling), (*start, ceiling)))
+        for name, start, end in zip(("south", "east", "north", "west"), plan, plan[1:] + plan[:1], strict=True)
+    )
+    level = (
+        Wall(id=name, corners=tuple((x, y, height) for x, y in plan))
+        for name, height in (("floor", floor), ("ceiling", ceiling))
+    )
+    return (*upright, *level)
 
 
 def _stations(

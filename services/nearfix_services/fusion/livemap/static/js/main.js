@@ -7,6 +7,7 @@ import { events, state } from "./state.js";
 import * as channel from "./views/channel.js";
 import * as controls from "./views/controls.js";
 import * as delay from "./views/delay.js";
+import * as drift from "./views/drift.js";
 import * as fix from "./views/fix.js";
 import * as header from "./views/header.js";
 import * as paths from "./views/paths.js";
@@ -16,7 +17,7 @@ import * as stations from "./views/stations.js";
 import * as trends from "./views/trends.js";
 import * as users from "./views/users.js";
 
-const VIEWS = [header, controls, users, stations, fix, site, powerMap, paths, delay, channel, trends];
+const VIEWS = [header, drift, controls, users, stations, fix, site, powerMap, paths, delay, channel, trends];
 const FRAME_MS = 100;
 const IDLE_FRAME_MS = 1000; // ages grow and plots scroll even when nothing arrives
 

@@ -12,17 +12,20 @@ export const hasAngle = (path) => path.angle_deg !== null; // a single antenna m
 export const isDirection = (path) => typeof path.elevation_deg === "number";
 export const candidates = (verdict) => (verdict.places?.length ? verdict.places : verdict.paths);
 
-/** Whether the fix used this station although, by the simulator's truth, its direct path was blocked. */
-export function usedAnEcho(fix, verdict) {
+/** Whether the fix took a path of this station as direct although, by the simulator's truth, the direct one was blocked. */
+export function mistookAnEcho(fix, verdict) {
   const user = state.users.get(fix.user);
-  return verdict.state === "used" && Boolean(user) && truthOf(user, fix)?.los[verdict.id] === false;
+  return verdict.state === "used" && verdict.path !== null && Boolean(user) && truthOf(user, fix)?.los[verdict.id] === false;
 }
 
-/** "used", "mistaken" (an echo that was used), "other" or "rejected". */
+/** The indices of the station's paths that the fix used as echoes off known walls. */
+export const echoesOf = (fix, verdict) => (fix.echoes ?? []).filter(({ station }) => station === verdict.id).map(({ path }) => path);
+
+/** "used" (as direct), "mistaken" (likewise, but it is an echo), "echo" (off known walls), "other" or "rejected". */
 export function roleOf(fix, verdict, index) {
   if (verdict.state === "rejected") return "rejected";
-  if (verdict.path !== index) return "other";
-  return usedAnEcho(fix, verdict) ? "mistaken" : "used";
+  if (verdict.path !== index) return echoesOf(fix, verdict).includes(index) ? "echo" : "other";
+  return mistookAnEcho(fix, verdict) ? "mistaken" : "used";
 }
 
 /** The indices of a station's paths or places, the used one first. */

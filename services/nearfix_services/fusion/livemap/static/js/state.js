@@ -14,6 +14,9 @@ export const state = {
   link: "connecting", // or "live" or "lost"
   notice: null, // why the last control did not take effect
   site: null,
+  walls: [], // those that fusion knows, stated or learnt
+  wallDrift: new Map(), // wall's id → its drift, for those that fusion no longer trusts
+  floorPlan: null, // where the user's own image lies, if the site has one
   health: new Map(),
   users: new Map(), // name → {name, colour, fixes in the order of their epochs, truths and tracks by epoch}
   arrivals: [], // {at, latency} of every user's recent fixes

@@ -34,19 +34,20 @@ async function recall() {
 
 /** Returns or throws when the connection is lost. A stream can die in silence, which the health requests reveal. */
 async function stayConnected() {
-  const site = await request("v1/site");
+  const [site, room] = await Promise.all([request("v1/site"), request("map/room")]);
   const stream = new EventSource(address("v1/stream", { tracks: true }));
   const broken = new Promise((resolve) => stream.addEventListener("error", () => resolve(true)));
   stream.addEventListener("message", onFix);
   stream.addEventListener("track", (event) => addTrack(parse(event.data)));
   stream.addEventListener("open", () => update({ link: "live" }));
-  update({ site });
+  update({ site, walls: room.walls, floorPlan: room.floor_plan });
   if (!site.stations.some(({ id }) => id === state.station)) choose({ station: site.stations[0].id });
   try {
     await recall();
     do {
-      const { stations } = await request("v1/stations");
-      update({ health: new Map(stations.map((station) => [station.id, station])) });
+      const { stations, walls = [] } = await request("v1/stations");
+      const wallDrift = new Map(walls.filter(({ drift }) => drift).map(({ id, drift }) => [id, drift]));
+      update({ health: new Map(stations.map((station) => [station.id, station])), wallDrift });
     } while (!(await Promise.race([broken, pause(HEALTH_EVERY_MS)])) && !document.hidden);
   } finally {
     stream.close();
@@ -58,7 +59,7 @@ export async function followFusion() {
     // A browser has few connections to one server, so a tab out of view gives its own up.
     while (document.hidden) await new Promise((resolve) => document.addEventListener("visibilitychange", resolve, { once: true }));
     await stayConnected().catch(() => {});
-    update({ link: document.hidden ? "connecting" : "lost", health: new Map() });
+    update({ link: document.hidden ? "connecting" : "lost", health: new Map(), wallDrift: new Map() });
     if (!document.hidden) await pause(RETRY_AFTER_MS);
   }
 }

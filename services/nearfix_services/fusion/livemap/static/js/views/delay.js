@@ -10,7 +10,7 @@ const DEPTH_DB = 40;
 const NOTABLE_DB = -20;
 const FEWEST_CELLS = 32;
 
-const KEYS = { used: ["Used", "good"], mistaken: ["Echo used", "warn"], rejected: ["Rejected", "dashed bad"] };
+const KEYS = { used: ["Used", "good"], mistaken: ["Mistaken", "warn"], rejected: ["Rejected", "dashed bad"] };
 
 const plot = byId("delay");
 let drawn = {};

@@ -30,9 +30,15 @@ function trouble() {
 /** The page's parts and keys come and go with these. */
 function features() {
   const stations = state.site?.stations ?? [];
+  const { walls } = state;
   const present = {
     simulator: state.world,
     room: state.world?.room,
+    walls: walls.length,
+    "stated-walls": walls.some((wall) => !wall.learnt),
+    "learnt-walls": walls.some((wall) => wall.learnt),
+    "untrusted-walls": state.wallDrift.size,
+    drift: [...state.health.values()].some(({ drift }) => drift),
     heights: state.site?.height_range_m,
     tracks: [...state.users.values()].some((user) => user.tracks.size),
     band: stations.some(hasBand),

@@ -5,7 +5,7 @@ import { NOTHING, decibels, degrees, fixed, nanoseconds, range } from "../format
 import { candidates, delayScale, hasAngle, isDirection, pathPowers, ranked, roleOf } from "../reports.js";
 import { state, stationNamed } from "../state.js";
 
-const ROLES = { used: ["used", "good"], mistaken: ["echo, used", "warn"], other: ["other", "idle"], rejected: ["rejected", "bad"] };
+const ROLES = { used: ["used", "good"], echo: ["echo", "good"], mistaken: ["mistaken", "warn"], other: ["other", "idle"], rejected: ["rejected", "bad"] };
 
 let drawn;
 

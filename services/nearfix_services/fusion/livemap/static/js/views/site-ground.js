@@ -1,8 +1,9 @@
-// The part of the site map that stands still: the projection, the grid, the walls and the obstacles.
+// The part of the site map that stands still: the projection, the floor plan, the grid, the walls and the obstacles.
 
 import { label, svg } from "../dom.js";
 import { fixed } from "../format.js";
 import { multiples, roundUp } from "../scales.js";
+import { outline } from "./site-walls.js";
 
 const MARGIN = { left: 44, right: 36, top: 24, bottom: 42 };
 
@@ -48,9 +49,19 @@ function grid(view) {
   ];
 }
 
-export const ground = (view, area, room) => [
+/** The user's own image, turned about its bottom left corner. */
+function floorPlan(view, { origin_m, size_m, rotation_rad }) {
+  const [width, height] = size_m.map((metres) => metres * view.scale);
+  const transform = `translate(${view.toPixels(origin_m)}) rotate(${(-rotation_rad * 180) / Math.PI})`;
+  const image = svg("image", { class: "floor-plan", href: "map/floor-plan", y: -height, width, height, transform, preserveAspectRatio: "none" });
+  return svg("g", { class: "plan-layer" }, image);
+}
+
+export const ground = (view, area, room, walls, plan) => [
   area && rectangle(view, area, "area"),
+  plan && floorPlan(view, plan),
   grid(view),
   room && rectangle(view, room.walls_m, "wall"),
   room?.obstacles_m.map((corners) => rectangle(view, corners, "obstacle")),
+  walls.map((wall) => outline(wall, view.toPixels)),
 ];

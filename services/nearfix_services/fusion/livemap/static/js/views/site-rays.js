@@ -49,6 +49,7 @@ function ray(view, fix, station, verdict, index) {
   );
 }
 
+/** Used echoes are left to `site-walls.js`, which knows their bounces. */
 export function rays(view, fix) {
   return state.site.stations.map((station) => {
     const verdict = verdictOf(fix, station.id);
@@ -56,7 +57,7 @@ export function rays(view, fix) {
     if (verdict.places?.length) {
       return verdict.places.map((place, index) => index !== verdict.path && diamond(view.toPixels(place.position_m), roleOf(fix, verdict, index)));
     }
-    const shown = (index) => index < MOST_PATHS || index === verdict.path || station.id === state.station;
+    const shown = (index) => roleOf(fix, verdict, index) !== "echo" && (index < MOST_PATHS || index === verdict.path || station.id === state.station);
     return ranked(verdict).filter(shown).reverse().map((index) => ray(view, fix, station, verdict, index));
   });
 }

@@ -4,6 +4,7 @@ import { byId, dots, draw, line, sizeOf, svg } from "../dom.js";
 import { fixed } from "../format.js";
 import { linear, multiples, roundUp, rows } from "../scales.js";
 import { currentFix, simulated, state, truthOf, verdictOf } from "../state.js";
+import { echoes, isUpright, outline } from "./site-walls.js";
 import { toneOf } from "./stations.js";
 
 const side = byId("side");
@@ -36,18 +37,22 @@ function person(user, place, floor) {
 export function drawSide(view, fix) {
   const [width, height] = sizeOf(side);
   const { stations, height_range_m: range } = state.site;
-  const heights = [0, ...range, ...stations.flatMap(antennasOf).map(([, , z]) => z)];
+  const { walls } = state;
+  const points = [...stations.flatMap(antennasOf), ...walls.flatMap((wall) => wall.corners_m)];
+  const heights = [0, ...range, ...points.map(([, , z]) => z)];
   const span = [Math.min(...heights), Math.max(...heights)];
   const frame = { left: 36, right: width, top: 12, bottom: height - 10 };
   const y = linear(span, [frame.bottom, frame.top]);
   const place = (point) => [view.toPixels(point)[0], y(point[2] ?? state.site.user_height_m)];
   const step = roundUp(((span[1] - span[0]) * 18) / (frame.bottom - frame.top));
-  const used = stations.filter((station) => fix?.position_m && !station.antenna_positions_m && verdictOf(fix, station.id)?.state === "used");
+  const used = stations.filter((station) => fix?.position_m && !station.antenna_positions_m && verdictOf(fix, station.id)?.state === "used" && verdictOf(fix, station.id).path !== null);
   const ray = (station) => ({ class: `ray ${toneOf(station.id, fix) === "good" ? "used" : "mistaken"}`, d: line([station.position_m, fix.position_m].map(place)), opacity: 0.5 });
   draw(
     side,
     rows(frame, y, multiples(step, ...span), (z) => `${fixed(z, step < 1 ? 1 : 0)} m`),
     obstacles(place, frame.bottom),
+    walls.filter((wall) => !isUpright(wall)).map((wall) => outline(wall, place)),
+    echoes(fix, place, state.station),
     used.map((station) => svg("path", ray(station))),
     stations.map((station) => svg("path", { class: "antennas", "data-tone": toneOf(station.id, fix), d: dots(antennasOf(station).map(place)) })),
     [...state.users.values()].map((user) => person(user, place, frame.bottom)),

@@ -63,6 +63,7 @@ export function placeStations(layer, view, fix, labels) {
     const [, glyph, name] = marker.children;
     const anchor = view.toPixels(anchorOf(station));
     setAttributes(marker, { transform: `translate(${anchor})`, "data-tone": toneOf(id, fix), "aria-pressed": id === state.station });
+    marker.classList.toggle("drifted", Boolean(state.health.get(id)?.drift));
     if (dotsOf(station)) drawAntennas(glyph, station, view, anchor);
     else drawArray(glyph, station, view);
     const behind = dotsOf(station) ? -90 : 90 - station.rotation_deg;

@@ -3,23 +3,27 @@
 import { byId, html, keyed, setAttributes, setText } from "../dom.js";
 import { steer } from "../feeds/simulator.js";
 import { counted, degrees, fixed, range, sentence } from "../format.js";
-import { candidates, hasAngle, isDirection, usedAnEcho } from "../reports.js";
+import { candidates, echoesOf, hasAngle, isDirection, mistookAnEcho } from "../reports.js";
 import { choose, chosenUser, currentFix, state, stationNamed, verdictOf } from "../state.js";
 
 const VERDICT_TONES = { used: "good", rejected: "bad", missing: "warn" };
 const HEALTH_TONES = { ready: "good", starting: "warn", down: "bad" };
+const DRIFTS = { turned: "turned", moved: "moved", phases: "lost phases", antennas: "lost antennas" };
 const NOTABLE_BACKLOG = 10;
 
 export function toneOf(id, fix) {
   const verdict = verdictOf(fix, id);
-  return verdict && usedAnEcho(fix, verdict) ? "warn" : (VERDICT_TONES[verdict?.state] ?? "idle");
+  return verdict && mistookAnEcho(fix, verdict) ? "warn" : (VERDICT_TONES[verdict?.state] ?? "idle");
 }
 
 /** Only the simulator knows which path is the direct one, so a path is never called that. */
 function explanation(fix, verdict, health) {
   if (health?.reason && (verdict?.state !== "used" || health.site_differences?.length)) return sentence(health.reason);
   if (!verdict) return "No report yet";
-  if (usedAnEcho(fix, verdict)) return "An echo was used: the direct path is blocked";
+  if (mistookAnEcho(fix, verdict)) return "An echo was taken as direct: the direct path is blocked";
+  const echoes = echoesOf(fix, verdict).length;
+  const withEchoes = `${echoes} ${echoes === 1 ? "echo" : "echoes"}`;
+  if (echoes && verdict.path === null) return `Used ${withEchoes} off the walls, and no direct path`;
   if (verdict.reason) return sentence(verdict.reason);
   const [used, all] = [candidates(verdict)[verdict.path], candidates(verdict).length];
   if (!used) return sentence(verdict.state);
@@ -27,11 +31,12 @@ function explanation(fix, verdict, health) {
   if (!hasAngle(used)) return "Used the delay of the first path";
   if (stationNamed(verdict.id).antennas < 4 && !isDirection(used)) return `Used the first path, at ${degrees(used.angle_deg, 1)}`;
   const where = isDirection(used) ? `${degrees(used.azimuth_deg, 1)}, ${degrees(used.elevation_deg, 1)} up` : `${degrees(used.angle_deg)}, ${range(used)}`;
-  return `Used the path at ${where} · ${counted(all, "path")}`;
+  return `Used the path at ${where}${echoes ? `, and ${withEchoes}` : ""} · ${counted(all, "path")}`;
 }
 
 function vitals(health) {
   if (health?.site_differences?.length) return ["other site file", "bad"];
+  if (health?.drift && health.state !== "down") return [DRIFTS[health.drift.kind] ?? "drift", "warn"];
   if (health?.backlog > NOTABLE_BACKLOG) return [`${health.backlog} queued`, "warn"];
   return [health?.state ?? "unknown", HEALTH_TONES[health?.state] ?? "idle"];
 }
