@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 WORKERS ?= 2
 export NUMBA_CACHE_DIR ?= $(abspath $(VENV))/kernels
 
-.PHONY: help install demo test test-containers kernels check offline-image constraints
+.PHONY: help install demo test test-containers kernels check docs offline-image constraints
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1:/p' Makefile | awk -F: '{ printf "make %-16s %s\n", $$1, $$2 }'
@@ -31,6 +31,10 @@ check: $(VENV)/installed-dev ## Check style, types and the direction of imports
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-dev ## Build the manual with its Python reference; a broken link is an error
+	$(BIN)/mkdocs build
+	@echo "Open build/manual/index.html"
 
 offline-image: $(BIN)/pip ## Build the image where no image registry can be reached
 	docker image inspect nearfix-base >/dev/null 2>&1 || deploy/make-base-image.sh nearfix-base

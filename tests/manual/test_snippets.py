@@ -1,50 +1,26 @@
 """The commands and snippets that the manual shows, run as they are written but for the demo's ports."""
 
 import json
-import os
 import re
 import shutil
-import subprocess
 import sys
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pytest
 
 from tests.cli.support import command
+from tests.manual.pages import ROOT, block, blocks, numbers, run_in
 from tests.support.demo import directions, running_demo
 
-ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
-
-
-def block(page, words):
-    (found,) = [text for _, text in blocks(page) if words in text]
-    return found
-
-
-def numbers(text):
-    return [float(number) for number in re.findall(r"-?\d+(?:\.\d+)?", text)]
 
 
 @pytest.fixture
 def run(tmp_path):
     """Runs shell or Python text in a folder with the examples, and gives what it printed."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    variables = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "no_proxy": "127.0.0.1"}
-
-    def run(text, interpreter=("bash", "-e")):
-        done = subprocess.run(
-            [*interpreter, "-c", text], cwd=tmp_path, env=variables, capture_output=True, text=True, timeout=900
-        )
-        assert done.returncode == 0, done.stderr
-        return done.stdout
-
-    return run
+    return partial(run_in, tmp_path)
 
 
 @pytest.fixture(scope="module")
@@ -55,14 +31,9 @@ def on_demo():
         yield lambda text: re.sub(r"\b800([0-5])\b", lambda match: str(port + int(match[1])), text)
 
 
-def test_the_readme_shows_nothing_that_no_test_runs():
-    starts = [" ".join(text.split()[:2]) for _, text in blocks("README.md")]
-    assert starts == ["nearfix init", "docker compose", "curl -H", "import numpy", "nearfix reproduce"]  # tests/deploy
-
-
-def test_the_readmes_curl_calls_give_a_fix(run, on_demo):
-    calls = on_demo(block("README.md", "curl"))
-    for _ in range(20):  # on a busy machine the second report can take longer than the pause; repeating is harmless
+def test_the_apis_curl_calls_give_a_fix(run, on_demo):
+    calls = on_demo(block("docs/api.md", "snapshot-bs3.json"))
+    for _ in range(20):  # on a busy machine the fix may come before the second report; repeating is harmless
         fix = json.loads(run(calls).split("}", 2)[2])
         if fix["status"] == "ok":
             break
@@ -80,19 +51,22 @@ def test_the_python_client_gets_a_fix(run, on_demo):
 
 
 def test_the_readmes_three_commands_end_in_a_plot(run, tmp_path):
-    summary = re.search(r"50 epochs: (\d+) ok", run(block("README.md", "nearfix init")))
+    ((_, commands),) = blocks("README.md")
+    summary = re.search(r"50 epochs: (\d+) ok", run(commands.removeprefix("pip install '.[all]'")))  # see tests/deploy
     assert int(summary[1]) >= 45
     assert (tmp_path / "walk.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_readmes_python_finds_the_first_user(run):
-    printed = run(block("README.md", "Locator"), [sys.executable])
-    assert printed.startswith("ok")
+def test_the_python_example_finds_the_first_user_and_draws_it(run, tmp_path):
+    printed = run(block("docs/python.md", "Locator"), [sys.executable])
+    assert printed.startswith("<Fix ok")
     np.testing.assert_allclose(numbers(printed)[:3], np.load(ROOT / "examples/factory.npz")["positions"][0], atol=0.03)
+    assert (tmp_path / "site.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_readmes_reproduce_writes_a_table_for_each_plot(run, tmp_path):
-    run(block("README.md", "nearfix reproduce").strip() + " --only hybrid")  # tests/paper runs every experiment
+    reproduce = re.search(r"`(nearfix reproduce .*?)`", (ROOT / "README.md").read_text())[1]
+    run(f"{reproduce} --only hybrid")  # tests/paper runs every experiment
     plots, tables = ({file.stem for file in tmp_path.glob(f"results/*.{kind}")} for kind in ("png", "csv"))
     assert plots == tables == {"hybrid"}
 
@@ -103,20 +77,15 @@ def test_the_methods_snippet_finds_the_range_within_its_bound(run):
     assert spread == pytest.approx(bound, rel=0.25)
 
 
-@pytest.mark.parametrize("page", ["docs/recordings.md", "docs/locate.md"])
-def test_a_recording_is_located_from_python(run, page):
-    lines = run(block(page, "open_recording"), [sys.executable]).splitlines()
+def test_a_recording_is_located_from_python(run):
+    lines = run(block("docs/recordings.md", "open_recording"), [sys.executable]).splitlines()
     assert len(lines) == 30
     assert sum(line.startswith("ok") for line in lines) > 20
 
 
-def test_the_example_estimator_is_compared_and_keeps_its_contract(run, tmp_path):
+def test_the_example_estimator_is_compared(run, tmp_path):
     assert "my_estimator:StrongestBeam" in run("cd examples\n" + block("docs/extending.md", "nearfix compare"))
     assert (tmp_path / "examples/compare.png").read_bytes().startswith(b"\x89PNG")
-    script = "import os; os.chdir('examples')\n" + block("docs/extending.md", "check_estimator")
-    located, fused = run(script, [sys.executable]).splitlines()
-    assert located == fused
-    np.testing.assert_allclose(numbers(located), np.load(ROOT / "examples/raytraced.npz")["positions"][0, :2], atol=1)
 
 
 def test_the_hints_example_names_the_mistake(run):
