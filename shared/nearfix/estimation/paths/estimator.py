@@ -2,7 +2,6 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from copy import copy
 from functools import partial
 from itertools import chain
 from numbers import Integral
@@ -18,7 +17,7 @@ from nearfix.estimation.paths.kernels.fit import GAIN_UNKNOWNS, ParameterSpace, 
 from nearfix.estimation.paths.kernels.general_grid import GeneralCodebook
 from nearfix.estimation.paths.misfit import MAX_PATHS, MisfitModel, SnapshotFit
 from nearfix.estimation.paths.preparation import prepare
-from nearfix.estimation.paths.priors import match_prior
+from nearfix.estimation.paths.priors import match_prior, with_prior
 from nearfix.estimation.results import ChannelEstimate, Place, Prior, UnusableSamplesError, as_snapshot, superpose
 from nearfix.model.arrays import MIN_ANTENNAS, Array
 from nearfix.model.coordinates import COORDINATES, COSINE, INVERSE_RANGE, UP_COSINE
@@ -136,10 +135,6 @@ class ChannelEstimator:
         if match is None:
             return None
         paths, prior_mean, prior_precision = match
-        spaces = copy(self._spaces)  # other threads use the original
-        spaces[0].prior_size = size = len(prior_mean)
-        spaces[0].prior_mean[:size] = prior_mean
-        spaces[0].prior_weight[:size, :size] = prior_precision
         fit = PathFit(
             gains=np.array([path.gain for path in paths], dtype=np.complex128),
             coordinates=np.array([path.coordinates for path in paths], dtype=np.float64),
@@ -150,7 +145,7 @@ class ChannelEstimator:
         channel = np.empty(self._channels_shape[1:], np.complex128)
         noise_variance = entry.refine(
             self._kernel_radio,
-            spaces,
+            with_prior(self._spaces, prior_mean, prior_precision),
             self._usable_rows,
             self._radio_gain,
             snapshot,

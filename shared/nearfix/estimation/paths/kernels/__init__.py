@@ -14,6 +14,7 @@ likelihood. Numbers of equations, algorithms and steps are those of the paper th
 | `detection`                    | Tells paths from noise                                  | L is given               |
 | `newton`                       | Minimises E over given paths; their covariances         | Algorithm 1              |
 | `clusters`                     | Restarts paths that lie within a beam of each other     |                          |
+| `matching`                     | Finds the path that agrees with a prior                 |                          |
 | `fit`, `signals`               | The types that all share; what they ask of a radio      |                          |
 | `line`                         | E and its derivatives for a line on one subcarrier      | Equations 4, 18 and 27   |
 | `line_search`, `chirps`        | The strongest path in such a line's residual            | Algorithm 2, steps 3 – 5 |
