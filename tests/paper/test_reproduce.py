@@ -16,7 +16,7 @@ from nearfix_simulator.experiments.contenders import load_guest
 from tests.support.forking import run_nearfix
 
 RESULTS = ("codebook", "convergence", "hybrid", "los", "nmse", "position", "refinement", "room", "run_times")
-MANUAL = Path(__file__).parents[2] / "docs" / "results.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "extending.md"
 
 
 def nearfix(folder, *arguments):
