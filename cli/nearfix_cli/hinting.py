@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from nearfix_cli.recording_options import as_in_file
 from nearfix_cli.terminal import progress, remark
 
 if TYPE_CHECKING:
@@ -53,5 +54,5 @@ def offer_hints(
     else:
         from nearfix.site.editing import edit_site
 
-        edit_site(site_file, diagnosis.mended, mended_site)
+        edit_site(site_file, as_in_file(diagnosis.mended, site_file, recording), mended_site)
         remark("Note", [f"Wrote {mended_site}. The fixes above are those of {site_file}: run again with the new file."])

@@ -12,6 +12,7 @@ from nearfix_cli.commands.calibrate import calibrate
 from nearfix_cli.commands.compare import compare
 from nearfix_cli.commands.demo import demo
 from nearfix_cli.commands.deploy import deploy
+from nearfix_cli.commands.feed import feed
 from nearfix_cli.commands.fusion import fusion
 from nearfix_cli.commands.init import init
 from nearfix_cli.commands.locate import locate
@@ -50,6 +51,7 @@ app.command(short_help="Draw what to expect of a site, before it is built.")(pla
 app.command(short_help="Locate the user in every epoch of a recording.")(locate)
 app.command(short_help="Score nearfix, a plain beamformer and your own estimator.")(compare)
 app.command(short_help="Learn antenna gains and station poses from a walk.")(calibrate)
+app.command(short_help="Send a radio's live output to running stations.")(feed)
 app.command(short_help="Send a recording to running stations.")(replay)
 app.command(short_help="Take a recording from running stations.")(record)
 app.command(short_help="Write a simulated recording, or feed running stations.")(simulate)

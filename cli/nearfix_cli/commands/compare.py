@@ -22,6 +22,7 @@ def compare(
         str | None,
         typer.Option(metavar="NAME|FILE", help="The variable or the file that holds the noise-free channels."),
     ] = None,
+    front_end: reading.FrontEndFile = None,
     variable: reading.Variable = None,
     imaginary: reading.Imaginary = None,
     axes: reading.Axes = None,

@@ -10,6 +10,7 @@ import typer
 
 from nearfix.errors import InputError
 from nearfix_cli.commands.simulate import SceneName
+from nearfix_cli.recording_options import FedBy, snapshot_site
 
 deploy = typer.Typer(no_args_is_help=True, help="Write the files that run a site in containers.")
 
@@ -51,6 +52,7 @@ def compose(
         ),
     ] = None,
     tokens: Annotated[bool, typer.Option(help="Require tokens, which are made once and kept in .env.")] = False,
+    front_end: FedBy = None,
 ) -> None:
     """Write docker-compose.yml, with a container for fusion, each station and the simulator."""
     from nearfix.site.file import load_site
@@ -66,7 +68,7 @@ def compose(
         build = Path()
     if scene is not None and not simulator:
         raise InputError("--scene is the simulator's, but --no-simulator leaves that out. Drop one of them.")
-    site = load_site(site_file)
+    site = snapshot_site(load_site(site_file), front_end)
     simulation = simulator_options(site, scene and scene.value) if simulator else None
     files = project(site, out, image=image, build=build, simulation=simulation, tokens=tokens)
     write(files, site_file)
@@ -103,6 +105,7 @@ def kubernetes(
     retention_s: Annotated[
         int, typer.Option(metavar="SECONDS", min=1, max=10**9, help="How long the services keep data.")
     ] = 86_400,
+    front_end: FedBy = None,
 ) -> None:
     """Write manifests for the stations, replicas of fusion on PostgreSQL, and their tokens."""
     from nearfix.site.file import load_site
@@ -114,7 +117,7 @@ def kubernetes(
 
     if database is not None and not re.fullmatch(r"postgres(ql)?(\+\w+)?://\S+", database):
         raise InputError("Replicas share a PostgreSQL database. Give a URL like postgresql://USER:PASSWORD@HOST/NAME.")
-    site = load_site(site_file)
+    site = snapshot_site(load_site(site_file), front_end)
     needed = {
         name: gib for name, gib in needed_gib(site, rate * retention_s).items() if name != POSTGRES or not database
     }

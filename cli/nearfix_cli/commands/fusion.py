@@ -4,12 +4,13 @@ from typing import Annotated
 
 import typer
 
-from nearfix_cli.recording_options import SiteFile
+from nearfix_cli.recording_options import FedBy, SiteFile, snapshot_site
 from nearfix_cli.service_options import Algorithm, AllowUnauthenticated, Data, Host, Port
 
 
 def fusion(
     site_file: SiteFile,
+    front_end: FedBy = None,
     data: Data = None,
     database: Annotated[
         str | None,
@@ -30,7 +31,7 @@ def fusion(
     from nearfix_services.fusion.app import create_fusion_app
     from nearfix_services.fusion.settings import FusionSettings
 
-    site = load_site(site_file)
+    site = snapshot_site(load_site(site_file), front_end)
     settings = load_settings(
         FusionSettings,
         data=data,

@@ -11,7 +11,7 @@ import typer
 
 from nearfix.errors import InputError
 from nearfix_cli.connection_options import RetryFor, TlsCa, Token
-from nearfix_cli.recording_options import SiteFile
+from nearfix_cli.recording_options import FedBy, SiteFile, snapshot_site
 
 _AGO = re.compile(r"-?(\d+\.?\d*) ?(s|min|h)")
 _SECONDS = {"s": 1, "min": 60, "h": 3600}
@@ -37,6 +37,7 @@ def record(
     without: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="Do not ask this station. It is missing from every epoch.")
     ] = None,
+    front_end: FedBy = None,
     token: Token = None,
     retry_for: RetryFor = 10.0,
     tls_ca: TlsCa = None,
@@ -55,7 +56,7 @@ def record(
 
     selection = Selection(first_epoch, last_epoch, *times)
     check_outputs([out], [site_file])
-    connection = Connection(load_site(site_file), token, retry_for, trust_in(tls_ca))
+    connection = Connection(snapshot_site(load_site(site_file), front_end), token, retry_for, trust_in(tls_ca))
     with unwinding_on_termination(), Recorder(connection, without or ()) as recorder:
         epochs = recorder.find(list(dict.fromkeys(user)), selection)
         with progress("Recording", sum(len(epoch.stored) for epoch in epochs)) as advance:

@@ -13,6 +13,7 @@ def replay(
     context: typer.Context,
     site_file: reading.SiteFile,
     recording_file: reading.RecordingFile,
+    front_end: reading.FrontEndFile = None,
     user: Annotated[
         str,
         typer.Option(metavar="NAME", help="The user that the snapshots belong to. With several in the file, a prefix."),
@@ -45,7 +46,7 @@ def replay(
     from nearfix_cli.terminal import progress, remark, say
 
     site = load_site(site_file)
-    sender = Replay(site, token, retry_for, trust_in(tls_ca), user, epoch_offset)
+    sender = Replay(reading.snapshot_site(site, front_end), token, retry_for, trust_in(tls_ca), user, epoch_offset)
     recording = reading.open_with_notes(recording_file, site, context)
     remark("Warning", sender.disagreements())
     if recording.carriers is not None:

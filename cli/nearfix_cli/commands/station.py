@@ -4,13 +4,14 @@ from typing import Annotated
 
 import typer
 
-from nearfix_cli.recording_options import SiteFile
+from nearfix_cli.recording_options import FedBy, SiteFile, snapshot_site
 from nearfix_cli.service_options import Algorithm, AllowUnauthenticated, Data, Host, Port
 
 
 def station(
     site_file: SiteFile,
     station_id: Annotated[str, typer.Argument(metavar="ID", help="The station's id in the site file.")],
+    front_end: FedBy = None,
     data: Data = None,
     host: Host = None,
     port: Port = None,
@@ -26,7 +27,7 @@ def station(
     from nearfix_services.station.app import create_station_app
     from nearfix_services.station.settings import StationSettings
 
-    site = load_site(site_file)
+    site = snapshot_site(load_site(site_file), front_end)
     settings = load_settings(
         StationSettings,
         data=data,
