@@ -80,8 +80,9 @@ def test_the_held_out_points_reach_only_the_final_fit(walk):
     assert other.site.stations[0].position != result.site.stations[0].position
 
 
-@pytest.mark.parametrize("slip", [0.0, 0.01])
-def test_the_covariance_matches_the_error_left_in_the_pose(slip):
+@pytest.mark.parametrize(("slip", "widening"), [(0.0, 1), (0.01, 4)])
+def test_the_covariance_matches_the_error_left_in_the_pose(slip, widening):
+    """A slip moves all four stations alike. Fusion takes them as independent, so each is widened up to four times."""
     distances = []
     for seed in range(2):
         rng = np.random.default_rng(seed)
@@ -90,7 +91,7 @@ def test_the_covariance_matches_the_error_left_in_the_pose(slip):
         samples, positions = record(actual, rng, 24)
         noted = positions + slip * rng.normal(size=positions.shape)
         distances.extend(pose_distances(actual, calibrate(misplaced(site, rng, 0.05, 0.5), samples, noted).site))
-    assert 0.8 < np.mean(distances) < 5
+    assert 0.8 / widening < np.mean(distances) < 5
 
 
 def test_blocked_missing_and_wrongly_noted_epochs_do_no_harm():
@@ -202,8 +203,8 @@ def test_a_walk_that_cannot_determine_the_answer_is_refused(positions, message):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda y, p: (y, None), "None of the 30 epochs has a known position"),
-        (lambda y, p: (y, p * np.nan), "None of the 30 epochs has a known position"),
+        (lambda y, p: (y, None), "Too few stations can check each other"),
+        (lambda y, p: (y, p * np.nan), "Too few stations can check each other"),
         (lambda y, p: (y, p[1:]), r"positions have shape \(29, 2\)"),
         (lambda y, p: (y[:, :1], p), r"the site needs \(epochs, 2, 64\)"),
         (lambda y, p: (y, np.roll(p, 1, axis=0)), "positions belong to these epochs"),

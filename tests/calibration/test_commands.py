@@ -50,7 +50,7 @@ def test_a_walk_gives_a_site_file_that_locate_uses(nearfix, tmp_path):
 @pytest.mark.parametrize(
     ("count", "truth", "out", "message"),
     [
-        (20, False, "old.toml", "holds no true positions"),
+        (20, False, "old.toml", "No file was written, as none would help"),
         (5, True, "old.toml", "needs at least 12"),
         (20, True, "walk.npz", "it is an input"),
         (20, True, "nowhere/new.toml", "the folder nowhere does not exist"),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from nearfix import InputError, calibrate
-from nearfix.calibration.pose import displacement, moved
+from nearfix.adjustment import displacement, moved
 from nearfix.model.arrays import AntennaArray, PlanarArray
 from nearfix_simulator.scenes import OpenScene
 from nearfix_simulator.sites import factory_room, factory_site, paper_site

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from nearfix.calibration.pose import displacement
+from nearfix.adjustment import displacement
 from nearfix.calibration.results import CalibrationResult, RoomReport, Trial
 from nearfix.estimation.places.area import search_bounds
-from nearfix.site.conventions import model_delays
+from nearfix.site.conventions import model_delays, model_gains
 from nearfix.site.model import Site, Station
 from nearfix.support.text import counted, printable
 from nearfix.types import FloatArray, IntArray
@@ -23,24 +23,37 @@ _TERMS = {0: "moved x", 1: "moved y", 4: "moved z", 2: "turned", 5: "tilted", 6:
 _NEAR = 0.1  # metres
 
 
-def lines(site: Site, result: CalibrationResult, positions: FloatArray) -> Iterator[str]:
-    """The report. `site` is the one that was given, and `positions` are those of the calibration's epochs."""
-    yield from _stations(site, result, len(positions))
+def lines(site: Site, result: CalibrationResult) -> Iterator[str]:
+    """The report. `site` is the one that was given."""
+    if result.used:
+        yield from _calibration(site, result)
+    if result.walls:
+        yield "\n" * bool(result.used) + result.walls
+
+
+def _calibration(site: Site, result: CalibrationResult) -> Iterator[str]:
+    yield from _stations(site, result)
     for name, room in result.rooms.items():
-        yield from _room(result.site, result.site.station(name), room, positions)
+        yield from _room(result.site, result.site.station(name), room, result.users)
     yield f"\nAt {counted(len(result.held_out), 'epoch')} held out from a trial calibration:"
-    header = ("", "ok fixes", "median error", "worst error")
-    yield from _table([header, ("before", *_errors(result.before)), ("after", *_errors(result.after))])
+    before, after = _figures(result.before), _figures(result.after)
+    yield from _table(
+        [("", *after), ("before", *(before.get(name, "none") for name in after)), ("after", *after.values())]
+    )
 
 
 def notes(site: Site, result: CalibrationResult, epochs: IntArray, positions: FloatArray, total: int) -> Iterator[str]:
+    """`epochs` and `positions` are the numbers and the true positions of those that were chosen, of `total`."""
+    is_noted = np.isfinite(positions).all(axis=1)
     if len(epochs) < total:
-        yield f"Used {len(epochs)} of {total} epochs, spread evenly over those with a known position."
+        among = " over those with a known position" if is_noted.all() else ""
+        yield f"Used {len(epochs)} of {total} epochs, spread evenly{among}."
+    yield from result.notes
     if len(result.doubtful):
         which = f"{'epoch' if len(result.doubtful) == 1 else 'epochs'} {_listed(epochs[result.doubtful])}"
         yield f"No station found the user at the position of {which}, which was ignored. Was it noted wrongly?"
-    known_height = positions.shape[1] == 3 and site.height_range is None
-    if known_height and abs((height := np.median(positions[:, 2])) - site.user_height) > 0.02:
+    known_height = positions.shape[1] == 3 and site.height_range is None and is_noted.any()
+    if known_height and abs((height := np.median(positions[is_noted, 2])) - site.user_height) > 0.02:
         yield (
             f"The walk is at a height of {height:.3g} m, but fixes assume user_height_m = {site.user_height:g}. "
             "Set it to the users' height in the new site file."
@@ -53,7 +66,7 @@ def survey_gaps(bounds: FloatArray, positions: FloatArray) -> tuple[FloatArray, 
     return xs, ys, KDTree(positions[:, :2]).query(np.stack(np.meshgrid(xs, ys), axis=-1))[0]
 
 
-def _stations(site: Site, result: CalibrationResult, epochs: int) -> list[str]:
+def _stations(site: Site, result: CalibrationResult) -> list[str]:
     pairs = [pair for pair in zip(site.stations, result.site.stations, strict=True) if pair[0].id in result.used]
     terms = [term for term in _TERMS if any(displacement(*pair)[term] for pair in pairs)]
     delayed = any(np.any(model_delays(new)) for _, new in pairs)
@@ -62,7 +75,7 @@ def _stations(site: Site, result: CalibrationResult, epochs: int) -> list[str]:
     rows = [["station", "direct path", *(_TERMS[term] for term in terms), *optional, "gains", "dead antennas"]]
     for old, new in pairs:
         steps, sigmas = displacement(old, new), np.sqrt(np.diag(new.full_pose_covariance))
-        row = [printable(new.id), f"{len(result.used[new.id])} of {result.heard.get(new.id, epochs)}"]
+        row = [printable(new.id), f"{len(result.used[new.id])} of {result.heard[new.id]}"]
         for term in terms:
             step, sigma = steps[term], sigmas[term]
             if not step:
@@ -77,7 +90,8 @@ def _stations(site: Site, result: CalibrationResult, epochs: int) -> list[str]:
         if imperfect:
             row.append(_direction_error(new))
         gains = np.ones(0) if new.calibration is None else new.calibration.gains
-        row.append("kept" if np.isin(gains, (0, 1)).all() else "learnt")
+        is_kept = np.allclose(model_gains(new), model_gains(old) * (model_gains(new) != 0))
+        row.append("kept" if is_kept else "reset" if np.isin(gains, (0, 1)).all() else "learnt")
         rows.append([*row, _listed(np.flatnonzero(gains == 0)) or "none"])
     return _table(rows)
 
@@ -109,10 +123,18 @@ def _room(site: Site, station: Station, room: RoomReport, positions: FloatArray)
         )
 
 
-def _errors(trial: Trial) -> tuple[str, ...]:
-    good = sum(fix.status == "ok" for fix in trial.fixes)
-    errors = float(np.median(trial.errors)), float(trial.errors.max())
-    return f"{good} of {len(trial.fixes)}", *(length(error) if error < math.inf else "no fix" for error in errors)
+def _figures(trial: Trial) -> dict[str, str]:
+    """By their headings. A miss is given as the angle that it is at broadside."""
+    figures = {"ok fixes": f"{sum(fix.status == 'ok' for fix in trial.fixes)} of {len(trial.fixes)}"}
+    if len(errors := trial.errors[~np.isnan(trial.errors)]):
+        where = "" if len(errors) == len(trial.errors) else f" at {len(errors)} known"
+        for name, error in (("median error", float(np.median(errors))), ("worst error", float(errors.max()))):
+            figures[name + where] = length(error) if error < math.inf else "no fix"
+    if len(misses := trial.misses[~np.isnan(trial.misses)]):
+        figures["median miss of a bearing"] = f"{np.degrees(np.median(misses)):.3g}°"
+    if trial.shares.size:
+        figures["power explained"] = f"{trial.shares.mean():.0%}"
+    return figures
 
 
 def _listed(numbers: IntArray) -> str:

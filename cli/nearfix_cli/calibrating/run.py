@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nearfix.calibration.procedure import calibrate
-from nearfix.calibration.walk import choose_epochs
+from nearfix.calibration.procedure import calibrate_walk
+from nearfix.calibration.walk import as_walk, choose_epochs
 from nearfix.errors import InputError, import_extra
 from nearfix.recordings import Recording
 from nearfix.recordings.look_carriers import without_far_looks
@@ -16,7 +16,9 @@ from nearfix.site.editing import edit_site
 from nearfix.site.model import Site
 from nearfix.support.output import check_outputs, replacing
 from nearfix.support.text import listing, printable
+from nearfix.types import IntArray
 from nearfix_cli.calibrating import report
+from nearfix_cli.recording_options import as_in_file
 from nearfix_cli.terminal import progress, remark, say
 
 
@@ -41,15 +43,14 @@ def run(site_file: Path, site: Site, recording: Recording, options: Options) -> 
         from nearfix_cli.locating.plot import check_name
 
         check_name(options.plot)
-    if recording.positions is None:
-        raise InputError(
-            f"{recording.files[0]} holds no true positions, and a calibration needs one for each epoch. "
-            "Name the variable or the file that holds them with --positions."
-        )
     site = recording.site_at(0)  # the recording keeps the epochs of one carrier
-    rows = choose_epochs(site, recording.positions)
-    carriers, positions = recording.look_carriers, recording.positions[rows]
+    known = np.full((len(recording), 2), np.nan) if recording.positions is None else recording.positions
+    in_time = _in_time_order(recording)
+    rows = in_time[choose_epochs(site, known[in_time])]
+    carriers, numbers = recording.look_carriers, recording.epochs[rows]
     samples = np.array([without_far_looks(site, recording.read(row, row + 1)[0], carriers, row) for row in rows])
+    walk = as_walk(site, samples, known[rows], numbers)
+    del samples
     with progress("Calibrating", 100) as advance:
         shown = 0
 
@@ -58,16 +59,21 @@ def run(site_file: Path, site: Site, recording: Recording, options: Options) -> 
             advance(round(100 * share) - shown)
             shown = round(100 * share)
 
-        result = calibrate(
-            site, samples, positions, stations=options.stations, keep_poses=options.keep_poses, progress=show
-        )
+        result = calibrate_walk(walk, options.stations, options.keep_poses, show)
     if result.declined:
-        raise InputError(f"Cannot calibrate from this walk.\n  {result.declined}")
+        reasons = filter(None, [result.declined, result.walls, *result.notes])
+        raise InputError("\n  ".join(["No file was written, as none would help.", *reasons]))
     with replacing(options.plot) if options.plot else nullcontext() as picture:
         if picture and options.plot:
-            draw(picture, options.plot.suffix, result, positions)
-        beside = edit_site(site_file, result.site, out)
-    say("\n".join(report.lines(site, result, positions)))
-    written = listing([printable(str(path)) for path in (out, *beside)], "and")
-    say(f"\nWrote {written}, calibrated on all {len(rows)} epochs.")
-    remark("Note", report.notes(site, result, recording.epochs[rows], positions, len(recording)))
+            draw(picture, options.plot.suffix, result, known[rows])
+        beside = edit_site(site_file, as_in_file(result.site, site_file, recording), out)
+    say("\n".join(report.lines(site, result)))
+    say(f"\nWrote {listing([printable(str(path)) for path in (out, *beside)], 'and')}.")
+    remark("Note", report.notes(site, result, numbers, known[rows], len(recording)))
+
+
+def _in_time_order(recording: Recording) -> IntArray:
+    """The rows, with those of several users merged, so that a radio's restart divides them in two."""
+    if recording.users is None:
+        return np.arange(len(recording))
+    return np.argsort(recording.epochs if recording.times is None else recording.times, kind="stable")

@@ -1,4 +1,4 @@
-"""`nearfix calibrate`: antenna gains and delays, station poses and echo maps from a recording at known positions."""
+"""`nearfix calibrate`: antenna gains and delays, station poses and echo maps from a recording of users."""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,15 +14,17 @@ def calibrate(
     recording_file: reading.RecordingFile,
     out: Annotated[Path, typer.Option(metavar="SITE2", help="The calibrated site file to write.", show_default=False)],
     positions: reading.Positions = None,
+    front_end: reading.FrontEndFile = None,
     station: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="Calibrate only this station. Repeat it for several.")
     ] = None,
     keep_poses: Annotated[
-        bool, typer.Option("--keep-poses", help="Take the site's geometry as exact. Three points can then be enough.")
+        bool,
+        typer.Option("--keep-poses", help="Take the site's geometry as exact. Three known points can then be enough."),
     ] = False,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Draw where the survey is thin, and the errors: .png, .svg, .pdf."),
+        typer.Option(metavar="FILE", help="Draw the floor plan and the held-out results: .png, .svg, .pdf."),
     ] = None,
     variable: reading.Variable = None,
     imaginary: reading.Imaginary = None,
@@ -36,7 +38,10 @@ def calibrate(
     only_user: reading.OnlyUser = None,
     truth_offset: reading.TruthOffset = 0.0,
 ) -> None:
-    """Learn the antennas' gains and delays, the stations' poses and direction errors, and the room, from a survey."""
+    """Learn the antennas' gains and delays, the stations' poses and direction errors, and the room.
+
+    Ordinary traffic from all over the area is enough for most sites. Any true positions in the recording help.
+    """
     from nearfix.site.file import load_site
     from nearfix_cli.calibrating.run import Options, run
     from nearfix_cli.terminal import unwinding_on_termination

@@ -1,35 +1,27 @@
 """A first estimate of the gains, delays and pose of a station that measures paths, with no starting gains.
 
-Divide epoch n's samples by the direct path's response to its known position. With a small error in the pose, these
-equalised samples are r[n, m] ≈ α_n·g_m·exp(j·k·x_m·δ_n), where x_m is the antenna's place and δ_n is the error in
-the epoch's direction cosines: a phase ramp across the array. The estimate maximises
-
-    Σ_n w_n·|Σ_m conj(g_m)·r[n, m]·exp(−j·k·x_m·δ_n)|²   over the δ_n and over g with ‖g‖ = 1.
-
-For a given g, each δ_n is the peak of an FFT. One epoch stands in for g at first. The δ_n then give the pose.
+Divide epoch n's samples by the direct path's response to its position. With a small error in the pose, these equalised
+samples are the gains times a phase ramp δ_n, which is the error in the epoch's direction cosines. `ramps` separates
+the two, and the adjustment then finds the pose from the δ_n.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
 
+from nearfix.adjustment import OFFSET_TERMS, Sightings, adjust
 from nearfix.calibration.combined import gains_behind_combiner
 from nearfix.calibration.delays import to_narrowband
-from nearfix.calibration.pose import PoseProblem, moved
-from nearfix.calibration.walk import Observations, in_view, spread
+from nearfix.calibration.pose import PoseProblem
+from nearfix.calibration.ramps import Ramps
+from nearfix.calibration.walk import Observations, in_view
 from nearfix.estimation.places.band import Band
-from nearfix.model.arrays import Array
-from nearfix.model.radio import Radio, grid_step
+from nearfix.model.radio import Radio
 from nearfix.site.conventions import model_delays, model_gains
-from nearfix.site.model import Station
+from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray
 
-_OVERSAMPLING = 4  # of the FFT across the antennas
-_REFERENCES = 10  # epochs that are tried as the first stand-in for the gains
-_RAMP_ROUNDS = 3
 _POSE_ROUNDS = 2
-_COHERENCE_LIMITS = (1e-6, 0.999)  # which keep a ramp's variance finite and positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,59 +33,6 @@ class Alignment:
     delays: FloatArray | None
     coherence: FloatArray
     """The share of each epoch's power that a direct path explains, with gains from the other epochs."""
-
-
-class _Ramps:
-    """Phase ramps across an array, each given as the offsets of the cosines that would cause it."""
-
-    def __init__(self, array: Array) -> None:
-        places = array.elements[:, [0, 2] if array.dimensions > 1 else [0]]
-        self.phases = array.wavenumber * places
-        # Antennas that are on no lattice are moved to one, which matters little to the small ramps of a pose's error.
-        steps = np.array([max(grid_step(along), array.wavelength / 4) for along in places.T])
-        self._cells = np.round((places - places.min(axis=0)) / steps).astype(np.int64)
-        self._sizes = np.array([fft.next_fast_len(_OVERSAMPLING * (last + 1)) for last in self._cells.max(axis=0)])
-        self._periods = array.wavelength / steps
-
-    def correction(self, ramps: FloatArray) -> ComplexArray:
-        """The factors that remove these ramps, shape (ramps, antennas)."""
-        return np.asarray(np.exp(-1j * (ramps @ self.phases.T)))
-
-    def strongest(self, products: ComplexArray) -> tuple[FloatArray, ComplexArray]:
-        """For each row, the strongest ramp and its complex amplitude."""
-        rows = np.arange(len(products))
-        lattice = np.zeros((len(products), *self._cells.max(axis=0) + 1), dtype=np.complex64)
-        np.add.at(lattice, (rows[:, None], *self._cells.T), products.astype(np.complex64))
-        spectrum = np.abs(fft.fftn(lattice, self._sizes.tolist(), axes=range(1, lattice.ndim)))
-        top = np.column_stack(np.unravel_index(spectrum.reshape(len(rows), -1).argmax(axis=1), self._sizes))
-        vertex = top.astype(np.float64)  # of a parabola through the peak and its two neighbours
-        for axis, unit in enumerate(np.eye(len(self._sizes), dtype=np.int64)):
-            left, middle, right = (spectrum[(rows, *((top + shift * unit) % self._sizes).T)] for shift in (-1, 0, 1))
-            vertex[:, axis] += (right - left) / np.maximum(4 * middle - 2 * left - 2 * right, 1e-30)
-        ramps = ((vertex / self._sizes + 0.5) % 1 - 0.5) * self._periods
-        return ramps, np.sum(products * self.correction(ramps), axis=1)
-
-    def against_best_epoch(self, equalised: ComplexArray, epoch_weights: FloatArray) -> tuple[FloatArray, ComplexArray]:
-        """Ramps relative to the epoch, of a few spread over the walk, that resembles the others most."""
-        trials = [self.strongest(equalised * equalised[epoch].conj()) for epoch in spread(len(equalised), _REFERENCES)]
-        return max(trials, key=lambda trial: float(epoch_weights @ np.abs(trial[1]) ** 2))
-
-    def against_the_rest(
-        self, equalised: ComplexArray, ramps: FloatArray, peaks: ComplexArray, epoch_weights: FloatArray
-    ) -> tuple[FloatArray, ComplexArray]:
-        """Each epoch's ramp anew, relative to the gains that all other epochs suggest."""
-        estimates = self.gain_estimates(equalised, ramps, peaks, epoch_weights)
-        others = estimates.sum(axis=0) - estimates
-        others /= np.maximum(np.linalg.norm(others, axis=1, keepdims=True), 1e-100)
-        return self.strongest(equalised * others.conj())
-
-    def gain_estimates(
-        self, equalised: ComplexArray, ramps: FloatArray, peaks: ComplexArray, epoch_weights: FloatArray
-    ) -> ComplexArray:
-        """Each epoch's estimate of the gains: without its ramp, weighted by its peak, and in phase with the others."""
-        flat = equalised * self.correction(ramps) * (np.abs(peaks) * np.sqrt(epoch_weights))[:, None]
-        _, vectors = np.linalg.eigh(flat @ flat.conj().T)
-        return np.asarray(flat * vectors[:, -1:].conj())
 
 
 def direct_response(radio: Radio, station: Station, positions: FloatArray) -> ComplexArray:
@@ -137,24 +76,27 @@ def align(problem: PoseProblem, observed: Observations) -> Alignment:
     equalised, delays = to_narrowband(radio.offsets, equalised, epoch_weights)
     equalised /= np.maximum(np.linalg.norm(equalised, axis=1, keepdims=True), 1e-100)
     samples = equalised * direct
-    search = _Ramps(radio.array)
+    search = Ramps(radio.array)
 
-    ramps, peaks = search.against_best_epoch(equalised, epoch_weights)
-    for _ in range(_RAMP_ROUNDS):
-        ramps, peaks = search.against_the_rest(equalised, ramps, peaks, epoch_weights)
+    ramps, peaks = search.against_each_other(equalised, epoch_weights)
     ramps = problem.wrapped(ramps - np.median(ramps, axis=0))
+    alone = Site(stations=(replace(station, calibration=None),))
+    terms = np.zeros((1, len(problem.scales)))
+    size = len(problem.cosines)
     for _ in range(_POSE_ROUNDS):
-        peak_power = np.clip(np.abs(peaks) ** 2, *_COHERENCE_LIMITS)
-        # The Cramér-Rao bound of a ramp, at the signal-to-noise ratio that its coherence implies.
-        variances = (1 / peak_power[:, None] - 1) / (2 * radio.array.antennas * search.phases.var(axis=0))
-        fit = problem.fit(station, observed.positions, ramps, variances, epoch_weights * peak_power / peak_power.max())
-        before = station.pose.direct_path(observed.positions)
-        station = moved(station, fit.step)
-        explained = (station.pose.direct_path(observed.positions) - before)[:, problem.cosines] + problem.offsets(fit)
+        sightings = Sightings.none(len(ramps), 1)
+        sightings.cosines[:, 0, :size] = station.pose.direct_path(observed.positions)[:, problem.cosines] + ramps
+        sightings.variances[:, 0, :size] = search.variances(peaks)
+        weights = epoch_weights * np.abs(peaks) ** 2 / max(np.abs(peaks).max() ** 2, 1e-100)
+        prior = np.diag(problem.scales**2)[None]
+        found = adjust(alone, sightings, prior, noted=observed.positions, weights=weights, terms=terms)
+        station = found.site.stations[0]
+        terms = found.terms.copy()
+        terms[:, OFFSET_TERMS] = 0
+        expected = station.pose.direct_path(observed.positions)[:, problem.cosines]
+        ramps = problem.wrapped(sightings.cosines[:, 0, :size] - expected - found.terms[0, OFFSET_TERMS[:size]])
         equalised = samples * direct_response(carrier, station, observed.positions)[..., 0].conj()
-        ramps, peaks = search.against_the_rest(
-            equalised, problem.wrapped(ramps - explained), peaks * fit.inliers, epoch_weights
-        )
+        ramps, peaks = search.against_the_rest(equalised, ramps, peaks * found.agrees[:, 0], epoch_weights)
 
     coherence[visible] = np.abs(peaks) ** 2 * np.all(np.abs(ramps) < problem.tolerance, axis=1)
     gains = levels * search.gain_estimates(equalised, ramps, peaks * (coherence[visible] > 0), epoch_weights).sum(

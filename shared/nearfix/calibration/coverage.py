@@ -13,16 +13,14 @@ import numpy as np
 from nearfix.calibration.neighbours import false_neighbours
 from nearfix.calibration.pose import PoseProblem, plausible
 from nearfix.calibration.refinement import StationFit
-from nearfix.calibration.walk import Observations, in_view
+from nearfix.calibration.walk import MIN_POINTS, Observations, in_view
 from nearfix.model.coordinates import COSINE
 from nearfix.site.model import Site, Station
 
-MIN_POINTS = 12
-"""In the whole walk, a quarter of which is held out."""
 MIN_DIRECT = 8
 """Points with a direct path to each station: they give twice as many cosines as its pose has unknowns."""
 MIN_KEPT = 3
-"""Either of those, where no pose is fitted: two to agree on the gains, and one to try them on."""
+"""In place of MIN_POINTS and MIN_DIRECT, where no pose is fitted: two to agree on the gains, and one to try them on."""
 
 _MIN_SPREAD = 5.0  # degrees of bearing
 _MAX_LEVERAGE = 10.0  # its median over the area
@@ -35,7 +33,7 @@ def objection(site: Site, problem: PoseProblem, observed: Observations, fit: Sta
     """Why this fit cannot be trusted, as the rest of a sentence that starts with the station's name."""
     declared = problem.declared
     visible = observed.only(in_view(declared, observed.positions))
-    if reason := _shortfall(site, problem, declared, visible):
+    if reason := shortfall(site, problem, declared, visible):
         return reason
     if pairs := false_neighbours(declared, visible):
         return (
@@ -43,7 +41,7 @@ def objection(site: Site, problem: PoseProblem, observed: Observations, fit: Sta
             f"{min(pairs[0])} and {max(pairs[0])}. Check that the recording holds the antennas in the array's order "
             "(not sorted as text, nor in swapped blocks), and that they share one oscillator."
         )
-    direct = observed.only(np.zeros(len(observed.points), dtype=bool) if fit is None else fit.used)
+    direct = observed.only(np.isin(observed.epochs, [] if fit is None else fit.used))
     # Of many wrong points a few fit by chance, but loosely.
     fits_closely = fit is not None and fit.scatter < _CLOSE_FIT and direct.point_count >= MIN_POINTS
     if fit is None or not (
@@ -60,20 +58,20 @@ def objection(site: Site, problem: PoseProblem, observed: Observations, fit: Sta
             f"has {fit.incoherent} antennas that are as strong as the others but do not follow the direct path. Check "
             "their order in the recording. If they are broken, list them in dead_antennas."
         )
-    if not plausible(declared, fit.station):
+    if not plausible(declared, fit.station, *problem.reach):
         x, y, z = fit.station.position
         return (
             f"fits only far from its declared pose, near ({x:.1f}, {y:.1f}, {z:.1f}) m and "
             f"{np.degrees(fit.station.rotation):.0f}°. Check its pose, and the spacing and order of its antennas."
         )
-    return _shortfall(site, problem, fit.station, direct)
+    return shortfall(site, problem, fit.station, direct)
 
 
 def _least_points(problem: PoseProblem) -> int:
     return MIN_KEPT if problem.keep_pose else MIN_DIRECT
 
 
-def _shortfall(site: Site, problem: PoseProblem, station: Station, observed: Observations) -> str | None:
+def shortfall(site: Site, problem: PoseProblem, station: Station, observed: Observations) -> str | None:
     """What these points lack."""
     needed = _least_points(problem)
     if station.combiner is not None:

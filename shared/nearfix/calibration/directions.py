@@ -18,7 +18,7 @@ from nearfix.calibration.walk import Walk, in_view
 from nearfix.estimation.results import UnusableSamplesError
 from nearfix.receiver import Receiver
 from nearfix.site.model import Site, Station
-from nearfix.types import FloatArray, IntArray
+from nearfix.types import FloatArray
 
 _DECIMALS = 3  # of direction_sigma_deg
 
@@ -38,24 +38,23 @@ def with_direction_errors(
     count = len(np.unique(points))
     if count < 2:
         return station
-    misses = as_misses(problem, station, list(found.values()), walk.positions[list(found)], terms=[])
+    misses = _as_misses(problem, station, list(found.values()), walk.positions[list(found)])
     directions, predicted = fit_bias(misses.at_points(points), is_imperfect, problem.least_bias)
     if directions is None and not is_imperfect:
         return station
     assert station.calibration is not None
-    sigma = _direction_sigma(misses.misses - predicted[np.unique(points, return_inverse=True)[1]], count)
+    residuals = misses.misses - predicted[np.unique(points, return_inverse=True)[1]]
+    sigma = direction_sigma(student_scale(np.sum(residuals**2, axis=1), residuals.shape[1]), count)
     return replace(station, direction_sigma=sigma, calibration=replace(station.calibration, direction_map=directions))
 
 
-def as_misses(
-    problem: PoseProblem, station: Station, found: list[DirectPath], positions: FloatArray, terms: list[int] | IntArray
-) -> Misses:
-    """The direct paths from these positions, with their derivatives by these terms of the pose."""
+def _as_misses(problem: PoseProblem, station: Station, found: list[DirectPath], positions: FloatArray) -> Misses:
+    """The direct paths from these positions, for a pose that is no longer in question."""
     return Misses(
         problem.wrapped(station.pose.direct_path(positions)[:, problem.cosines]),
         np.array([one.miss for one in found]),
         np.array([one.variances.mean() for one in found]),
-        (problem.sensitivities(station, positions) * problem.scales)[..., terms],
+        np.empty((len(found), len(problem.cosines), 0)),
     )
 
 
@@ -75,8 +74,7 @@ def _reported(site: Site, problem: PoseProblem, walk: Walk, column: int) -> dict
     return found
 
 
-def _direction_sigma(residuals: FloatArray, points: int) -> float:
-    """The residuals' scale, which is widened where few points have shown it."""
-    sigma = student_scale(np.sum(residuals**2, axis=1), residuals.shape[1])
-    sigma *= math.sqrt(1 + ENOUGH_POINTS / points)
+def direction_sigma(scale: float, points: int) -> float:
+    """The setting for errors of this scale, which is widened where few points have shown it."""
+    sigma = scale * math.sqrt(1 + ENOUGH_POINTS / points)
     return math.radians(max(round(math.degrees(sigma), _DECIMALS), 10.0**-_DECIMALS))

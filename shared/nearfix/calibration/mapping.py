@@ -11,9 +11,11 @@ has an unknown complex factor, so those factors b and the variances are fitted i
     Σ_m [(b∘y_m)ᴴ·K_m⁻¹·(b∘y_m) + ln det K_m] − 2·M·Σ_n ln|b_n|.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
@@ -89,12 +91,22 @@ def coherence(station: Station, observed: Observations) -> FloatArray:
     direct = direct_channel(station.antenna_positions, station.array.wavelength, observed.positions)
     if station.combiner is not None:
         return gains_behind_combiner(station.radio, observed, direct)[1]
+    return coherence_by_epochs(station, observed)(np.ones(len(direct), dtype=bool))
+
+
+def coherence_by_epochs(station: Station, observed: Observations) -> Callable[[NDArray[np.bool_]], FloatArray]:
+    """From some of the epochs to every epoch's `coherence`, with gains from those of them at other points."""
+    direct = direct_channel(station.antenna_positions, station.array.wavelength, observed.positions)
     samples = narrowband(station, observed)[0]
     samples = _unit_power(samples / np.maximum(np.linalg.norm(samples, axis=0), 1e-100))
-    gain_estimates = samples * direct.conj()
-    gain_estimates *= np.exp(-1j * np.angle(_principal(gain_estimates)[0]))[:, None]
-    expected = _unit_power(direct * (gain_estimates.sum(axis=0) - gain_estimates))
-    return np.asarray(np.abs(np.mean(samples * expected.conj(), axis=1)) ** 2)
+
+    def with_gains_from(chosen: NDArray[np.bool_]) -> FloatArray:
+        gain_estimates = (samples * direct.conj())[chosen]
+        gain_estimates *= np.exp(-1j * np.angle(_principal(gain_estimates)[0]))[:, None]
+        expected = _unit_power(direct * ((observed.points[:, None] != observed.points[chosen]) @ gain_estimates))
+        return np.asarray(np.abs(np.mean(samples * expected.conj(), axis=1)) ** 2)
+
+    return with_gains_from
 
 
 def without_map(station: Station, levels: FloatArray) -> EchoMap:

@@ -1,4 +1,4 @@
-"""Calibrating a station that measures paths, keeping only what held-out points show to help.
+"""Calibrating the stations that measure paths from a survey, keeping only what held-out points show to help.
 
 | Part | It is kept if, at points that it never saw, | Module |
 |---|---|---|
@@ -9,83 +9,98 @@
 A room's fading at a few points looks like gains, but it is another at the next point, and so fails that test.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from nearfix.calibration.alignment import Alignment, align, direct_share
 from nearfix.calibration.coverage import objection
 from nearfix.calibration.directions import with_direction_errors
-from nearfix.calibration.held_out import folds, helps
+from nearfix.calibration.gains import PATTERN_SHARE
+from nearfix.calibration.held_out import ENOUGH_POINTS, folds, helps
 from nearfix.calibration.pose import PoseProblem
-from nearfix.calibration.refinement import StationFit, refine_calibration
+from nearfix.calibration.refinement import StationFit, refine
 from nearfix.calibration.results import FittedStation
-from nearfix.calibration.walk import FOLDS, PATH_EPOCHS, Observations, Walk, spread
+from nearfix.calibration.walk import FOLDS, PATH_EPOCHS, Observations, Walk
 from nearfix.site.conventions import model_gains
 from nearfix.site.model import Calibration, Site, Station
 
 _BAND_EPOCHS = 64  # a band's epochs take far longer, and each tells far more
-_PATTERN_SHARE = 0.1
-"""By this share, the mean of an imperfect array's patterns over the surveyed directions can raise the direct path's
-power. Taken for gains, it does not help the directions, and it is wrong for the echoes."""
 _EPOCHS_A_POINT = 8  # more of them repeat the same echoes
+_TOO_FEW = "cannot be fitted once a quarter of the points is held out, so the result cannot be tried. Add points."
+
+_Fits = dict[int, StationFit]
 
 
 def fit_paths(
-    site: Site, problem: PoseProblem, walk: Walk, column: int, progress: Callable[[float], None]
-) -> FittedStation | str:
-    """The fit of the station whose samples are in this column, or what is wrong with it."""
-    observed = walk.observations(problem.declared, column)
-    most = min(PATH_EPOCHS if observed.samples.shape[2] == 1 else _BAND_EPOCHS, _EPOCHS_A_POINT * observed.point_count)
-    observed = observed.only(spread(len(observed.epochs), most))
+    site: Site, problems: Mapping[int, PoseProblem], walk: Walk, progress: Callable[[float], None]
+) -> dict[int, FittedStation | str]:
+    """By the index of each station, its fit or what is wrong with it."""
+    has_band = any(len(problem.declared.radio.offsets) > 1 for problem in problems.values())
+    some = walk.thinned(min(_BAND_EPOCHS if has_band else PATH_EPOCHS, _EPOCHS_A_POINT * walk.point_count))
+    first_fold = next(folds(walk.points))[0]
 
-    def outside(fold: int | None) -> Observations:
-        return observed.only(observed.points % FOLDS != fold)
+    def from_nothing(which: Mapping[int, PoseProblem], fold: int | None) -> _Fits:
+        part = some.only(some.points % FOLDS != fold)
+        starts = {i: align(problem, part.observations(problem.declared, i)) for i, problem in which.items()}
+        return refine(which, part, starts).fits
 
-    whole = refine_calibration(problem, observed, align(problem, observed))
-    if (reason := objection(site, problem, observed, whole)) or whole is None:
-        return str(reason)
-    progress(0.4)
-    problem = replace(problem, is_imperfect=whole.is_imperfect)
+    first = from_nothing(problems, first_fold)
+    progress(0.5)
+    if first.keys() == problems.keys() and some.point_count >= FOLDS * ENOUGH_POINTS:
+        known = {i: replace(problems[i], is_imperfect=fit.is_imperfect) for i, fit in first.items()}
+        whole = refine(known, some, {i: fit.as_start for i, fit in first.items()}, is_near=True).fits
+    else:
+        whole = from_nothing(problems, None)
+    progress(0.75)
+    observed = {i: some.observations(problem.declared, i) for i, problem in problems.items()}
+    reasons = {
+        i: objection(site, problem, observed[i], whole.get(i)) or (None if i in first else _TOO_FEW)
+        for i, problem in problems.items()
+    }
+    sound = {i: replace(problems[i], is_imperfect=whole[i].is_imperfect) for i in problems if not reasons[i]}
 
     @cache
-    def with_gains(fold: int | None) -> StationFit | None:
-        return whole if fold is None else refine_calibration(problem, outside(fold), align(problem, outside(fold)))
+    def with_gains(fold: int | None) -> _Fits:
+        return whole if fold is None else first if fold == first_fold else from_nothing(sound, fold)
 
-    if with_gains(next(folds(walk.points))[0]) is None:
-        return "cannot be fitted once a quarter of the points is held out, so the result cannot be tried. Add points."
-    keeps_dead, keeps_gains = _helpful_parts(observed, with_gains, _PATTERN_SHARE * whole.is_imperfect)
-    progress(0.8)
+    plain: dict[int, Alignment] = {}
+    for i, problem in sound.items():
+        keeps_dead, keeps_gains = _helpful_parts(observed[i], with_gains, i, PATTERN_SHARE * problem.is_imperfect)
+        if not keeps_gains:
+            station = whole[i].station
+            gains = model_gains(station if keeps_dead else problem.declared) != 0
+            delays = None if station.subcarriers is None or station.combiner is not None else np.zeros(len(gains))
+            plain[i] = Alignment(station, gains.astype(np.complex128), delays, np.empty(0))
 
-    def chosen(fold: int | None) -> StationFit | None:
-        if keeps_gains:
-            return with_gains(fold)
-        station = whole.station
-        gains = model_gains(station if keeps_dead else problem.declared) != 0
-        delays = None if station.subcarriers is None or station.combiner is not None else np.zeros(len(gains))
-        start = Alignment(replace(station, calibration=None), gains.astype(np.complex128), delays, np.empty(0))
-        return refine_calibration(replace(problem, keep_gains=True), outside(fold), start)
+    @cache
+    def without_gains(fold: int | None) -> _Fits:
+        which = {i: replace(sound[i], keep_gains=True) for i in plain}
+        return refine(which, some.only(some.points % FOLDS != fold), plain).fits
 
-    def calibrated(fold: int | None) -> Station:
-        if (fit := chosen(fold)) is None:
-            return problem.declared
-        rest = walk.only(np.flatnonzero(walk.points % FOLDS != fold))
-        rest = rest.only(spread(len(rest.epochs), min(PATH_EPOCHS, _EPOCHS_A_POINT * len(np.unique(rest.points)))))
-        return with_direction_errors(site, problem, fit.station, rest, column, fit.is_imperfect)
+    def calibrated(i: int, fold: int | None) -> Station:
+        if (fit := (without_gains if i in plain else with_gains)(fold).get(i)) is None:
+            return problems[i].declared
+        rest = walk.only(walk.points % FOLDS != fold)
+        rest = rest.thinned(min(PATH_EPOCHS, _EPOCHS_A_POINT * rest.point_count))
+        return with_direction_errors(site, sound[i], fit.station, rest, i, fit.is_imperfect)
 
-    return FittedStation(calibrated(None), calibrated, observed.epochs, observed.epochs[whole.used])
+    return {
+        i: reason or FittedStation(calibrated(i, None), partial(calibrated, i), observed[i].epochs, whole[i].used)
+        for i, reason in reasons.items()
+    }
 
 
 def _helpful_parts(
-    observed: Observations, without: Callable[[int], StationFit | None], margin: float
+    observed: Observations, without: Callable[[int], _Fits], index: int, margin: float
 ) -> tuple[bool, bool]:
     """Whether it helps to leave out the dead antennas, and whether the gains and delays help by a margin more."""
     shares = [np.empty((3, 0))]
     points = [np.empty(0, np.int64)]
     for fold, held, is_enough in folds(observed.points):
-        if (fit := without(fold)) is not None and (learnt := fit.station.calibration) is not None:
+        if (fit := without(fold).get(index)) is not None and (learnt := fit.station.calibration) is not None:
             rivals = None, Calibration((learnt.gains != 0).astype(np.complex128)), learnt
             part = observed.only(held)
             shares.append(np.array([direct_share(replace(fit.station, calibration=one), part) for one in rivals]))

@@ -1,226 +1,143 @@
-"""Calibrating a site: check the walk, fit every station, and try the result on points that were held out."""
+"""Calibrating a site: the steps that a walk allows, in their order."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfix.calibration.alignment import direct_share
-from nearfix.calibration.clocks import synchronised
-from nearfix.calibration.coverage import MIN_DIRECT, MIN_KEPT, MIN_POINTS
-from nearfix.calibration.held_out import folds
-from nearfix.calibration.hints import hints
-from nearfix.calibration.paths import fit_paths
-from nearfix.calibration.pose import PoseProblem, plausible
-from nearfix.calibration.results import CalibrationResult, FittedStation, Trial
-from nearfix.calibration.room import inside, learn_room
-from nearfix.calibration.small_stations import fit_small_station
-from nearfix.calibration.trial import failure, joined, no_benefit, room_failure, trial
-from nearfix.calibration.walk import FOLDS, SAME_POINT, Observations, Walk, as_walk
-from nearfix.diagnosis import diagnose
+from nearfix.calibration.bearings import takes_bearings
+from nearfix.calibration.coverage import MIN_KEPT
+from nearfix.calibration.reflectors import with_walls
+from nearfix.calibration.restart import mend_restarts
+from nearfix.calibration.results import CalibrationResult, refusal
+from nearfix.calibration.steadiness import last_changes, phases_changed
+from nearfix.calibration.survey import calibrate_from_survey
+from nearfix.calibration.traffic import calibrate_from_traffic
+from nearfix.calibration.walk import Walk, as_walk
 from nearfix.errors import InputError
-from nearfix.estimation.places.area import Grid, measures_position
+from nearfix.estimation.places.area import measures_position
 from nearfix.site.model import Site, Station
+from nearfix.support.text import listing
 
-_REPAIR = 0.1  # a rise in the direct path's share of the power that shows a station to have been plainly wrong
-_SMALL_MOVE = (0.5, 5.0)  # metres and degrees; a station that moves further is searched for mistakes
-_MIN_INSIDE = 0.1  # share of the points that must lie where a station searches for places
+_STATIONS_SHARE = 0.6  # of the work, where walls are learnt too
 
 
 def calibrate(
     site: Site,
     samples: ArrayLike,
-    positions: ArrayLike,
+    positions: ArrayLike | None = None,
     *,
     stations: Collection[str] | None = None,
     keep_poses: bool = False,
     progress: Callable[[float], None] | None = None,
 ) -> CalibrationResult:
-    """Learn antenna gains and delays, station poses, direction errors and echo maps from samples at known positions.
+    """Learn antenna gains and delays, station poses, error scales and the room, from samples of users all over it.
 
-    `samples` has shape (epochs, stations, antennas[, subcarriers]), and `positions` (epochs, 2), or (epochs, 3) with
-    heights; NaN marks an unknown position or a missing sample. Only the `stations` with these ids are changed, if
-    given. `keep_poses` takes the site's geometry as exact. `progress` is told the share of work done.
-    Raises InputError, with the reason, if the walk cannot determine the answer or the answer does not work. One that
-    works but does not help is `declined`, and the result then has the site as it was given.
+    `samples` has shape (epochs, stations, antennas[, subcarriers]). `positions`, if any are known, has shape
+    (epochs, 2), or (epochs, 3) with heights. NaN marks an unknown position or a missing sample. Only the `stations`
+    with these ids are changed, if given, and the walls then stay as they are. `keep_poses` takes the site's geometry
+    as exact. `progress` is told the share of work done. Raises InputError, with the reason, if the walk cannot
+    determine the answer or the answer does not work. One that works but does not help is `declined`, and the result
+    then has the site as it was given.
     """
-    walk = as_walk(site, samples, positions)
-    progress = progress or (lambda share: None)
+    return calibrate_walk(as_walk(site, samples, positions), stations, keep_poses, progress or (lambda share: None))
+
+
+def calibrate_walk(
+    walk: Walk, stations: Collection[str] | None, keep_poses: bool, progress: Callable[[float], None]
+) -> CalibrationResult:
+    """`calibrate`, for epochs that are chosen and checked already."""
+    site = walk.site
     wanted = {station.id for station in (site.stations if stations is None else map(site.station, stations))}
     chosen = [i for i, station in enumerate(site.stations) if station.id in wanted]
     if not chosen:
         raise InputError("No station is named. Name at least one, or leave `stations` out to calibrate all.")
-    uncalibrated = _with_stations(site, {i: replace(site.stations[i], calibration=None) for i in chosen})
-    _check_points(walk, keep_poses or not any(_has_pose_fitted(uncalibrated, uncalibrated.stations[i]) for i in chosen))
-
-    fits = _fit_all(uncalibrated, walk, chosen, keep_poses, lambda share: progress(0.9 * share))
-    calibrated = {i: _with_measures(site, fit.station, uncalibrated.stations[i]) for i, fit in fits.items()}
-    final = synchronised(_with_stations(site, calibrated), walk, chosen)
-    held_out, before, after, useless = _try_out(site, uncalibrated, walk, fits)
-    used = {site.stations[i].id: fit.used for i, fit in fits.items()}
-    doubtful = np.setdiff1d(np.concatenate([fit.given for fit in fits.values()]), np.concatenate(list(used.values())))
-    if reason := failure(site, held_out, after, used, doubtful):
-        found = hints(uncalibrated, walk, chosen, chosen, keep_poses)
-        raise _refusal([reason, *(found.values() or _diagnosed(final, walk))])
+    changes = last_changes(walk, chosen)
+    notes = phases_changed(walk, changes)
+    walk = walk.since(max(changes.values(), default=0))
+    learns_walls = stations is None
+    share = _STATIONS_SHARE if learns_walls and site.environment != "open" else 1.0
+    try:
+        result = _calibrate_stations(walk, chosen, keep_poses, lambda done: progress(share * done))
+    except InputError as error:
+        raise InputError("\n  ".join([str(error), *notes])) from None
+    if learns_walls:
+        result = with_walls(result, walk, lambda done: progress(share + (1 - share) * done))
     progress(1.0)
-    rooms = {site.stations[i].id: fit.room for i, fit in fits.items() if fit.room is not None}
-    epoch_counts = {site.stations[i].id: len(fit.given) for i, fit in fits.items()}
-    kept = site if useless else final
-    return CalibrationResult(kept, held_out.epochs, before, after, used, doubtful, rooms, epoch_counts, useless)
+    return replace(result, notes=(*notes, *result.notes))
 
 
-def _try_out(
-    site: Site, uncalibrated: Site, walk: Walk, fits: dict[int, FittedStation]
-) -> tuple[Walk, Trial, Trial, str | None]:
-    """The epochs that were held out, their fixes before and after, and why the calibration is of no use, if so.
+def _calibrate_stations(
+    walk: Walk, chosen: list[int], keep_poses: bool, progress: Callable[[float], None]
+) -> CalibrationResult:
+    if walk.is_survey:
+        return calibrate_from_survey(walk.site, walk, chosen, keep_poses, progress)
 
-    Folds are held out in turn, until enough points have shown that it helps.
-    """
-    rows: list[int] = []
-    befores, afters = [], []
-    rises: dict[int, list[float]] = {i: [] for i in fits}
-    for fold, held, is_enough in folds(walk.points):
-        part = walk.only(np.flatnonzero(held))
-        others = _with_stations(site, {i: fit.without(fold) for i, fit in fits.items()})
-        others = synchronised(others, walk.only(np.flatnonzero(~held)), fits)
-        rows += np.flatnonzero(held).tolist()
-        befores.append(trial(site, uncalibrated, part))
-        afters.append(trial(others, others, part))
-        for i, rise in rises.items():
-            if len((observed := part.observations(site.stations[i], i)).epochs):
-                rise.extend(direct_share(others.stations[i], observed) - direct_share(site.stations[i], observed))
-        is_repaired = any(len(rise) and np.mean(rise) > _REPAIR for rise in rises.values())
-        held_out, before, after = walk.only(np.array(rows)), joined(befores), joined(afters)
-        useless = no_benefit(site, [fit.station for fit in fits.values()], held_out, before, after, is_repaired)
-        if is_enough and not useless:
-            break
-    return held_out, before, after, useless
+    def from_noted_alone() -> CalibrationResult | None:
+        """Where the other epochs are of no use, as with too few stations, the noted ones may do by themselves."""
+        survey = replace(walk.only(walk.is_noted).renumbered(), is_survey=True)
+        if survey.point_count >= MIN_KEPT:
+            with suppress(InputError):
+                if not (found := calibrate_from_survey(walk.site, survey, chosen, keep_poses, progress)).declined:
+                    return found
+        return None
+
+    try:
+        result = _from_traffic(walk, chosen, keep_poses, progress)
+    except InputError:
+        if (surveyed := from_noted_alone()) is None:
+            raise
+        return surveyed
+    return (from_noted_alone() or result) if result.declined else result
 
 
-def _has_pose_fitted(site: Site, station: Station) -> bool:
-    return not (measures_position(site, station) or station.radio.is_small)
-
-
-def _check_points(walk: Walk, poses_known: bool) -> None:
-    count = int(walk.points.max()) + 1
-    needed = MIN_KEPT if poses_known else MIN_POINTS
-    if count < needed:
-        found = "stays at one point" if count == 1 else f"has {count} points"
-        if count < len(walk.points):
-            found += f" ({len(walk.points)} epochs; those within {100 * SAME_POINT:.0f} cm count as one)"
-        fewer = "" if poses_known else f" If the poses are exact, --keep-poses needs only {MIN_KEPT}."
-        raise InputError(
-            f"The walk {found}, but a calibration needs at least {needed}. "
-            f"Record a few dozen, spread over the area.{fewer}"
-        )
-
-
-def _fit_all(
-    site: Site, walk: Walk, chosen: list[int], keep_poses: bool, progress: Callable[[float], None]
-) -> dict[int, FittedStation]:
-    """Fit each chosen station, or raise one error that says what is wrong at all of them."""
-    fits: dict[int, FittedStation] = {}
-    problems: dict[int, str] = {}
-    without_samples: dict[int, str] = {}
-    suspect: list[int] = []
-    for done, i in enumerate(chosen):
-
-        def advance(share: float, done: int = done) -> None:
-            progress((done + share) / len(chosen))
-
-        station = site.stations[i]
-        observed = walk.observations(station, i)
-        needed = MIN_DIRECT if _has_pose_fitted(site, station) and not keep_poses else MIN_KEPT
-        if observed.point_count < needed:
-            without_samples[i] = (
-                f"{station.id} has samples at {observed.point_count} points, but needs {needed}. Check its radio."
-            )
-            continue
-        problem = PoseProblem(station, keep_poses, len(chosen), environment=site.environment)
-        if station.radio.is_small:
-            fit = _fit_small(station, observed)
-        elif measures_position(site, station):
-            fit = _fit_places(site, station, observed, advance)
-        else:
-            fit = fit_paths(site, problem, walk, i, advance)
-        if isinstance(fit, str):
-            problems[i] = f"{station.id} {fit}"
-        else:
-            fits[i] = fit
-        if (
-            isinstance(fit, str)
-            or not plausible(station, fit.station, *_SMALL_MOVE)
-            or len(fit.used) < len(fit.given) / 2
-        ):
-            suspect.append(i)
-        advance(1.0)
-    found = hints(site, walk, [i for i in chosen if i not in without_samples], suspect, keep_poses)
-    lines = [
-        *found.values(),
-        *without_samples.values(),
-        *(problem for i, problem in problems.items() if i not in found),
+def _from_traffic(
+    walk: Walk, chosen: list[int], keep_poses: bool, progress: Callable[[float], None]
+) -> CalibrationResult:
+    """Mend the surveyed stations that measure places, and then calibrate those that measure paths."""
+    site = walk.site
+    is_named = len(chosen) < len(site.stations)
+    mapped = [i for i in chosen if _has_usable_map(site, site.stations[i])]
+    with_paths = [
+        i
+        for i in chosen
+        if takes_bearings(site, site.stations[i]) or (is_named and not measures_position(site, site.stations[i]))
     ]
-    if lines:
-        if problems and not found:
-            lines += _diagnosed(site, walk)
-        if set(fits) - set(found):
-            lines.append("The other stations can be calibrated on their own (--station).")
-        raise _refusal(lines)
-    return fits
-
-
-def _fit_small(station: Station, observed: Observations) -> FittedStation | str:
-    """The fit of a station of one to three antennas, or what is wrong with it."""
-    fit = fit_small_station(station, observed)
-    if isinstance(fit, str):
-        return fit
-
-    def without(fold: int) -> Station:
-        rest = fit_small_station(station, observed.only(observed.points % FOLDS != fold))
-        return station if isinstance(rest, str) else rest.station
-
-    return FittedStation(fit.station, without, observed.epochs, fit.used)
-
-
-def _fit_places(
-    site: Site, station: Station, observed: Observations, progress: Callable[[float], None]
-) -> FittedStation | str:
-    """The fit of a station that measures position, or what is wrong with it."""
-    Grid.over(site, station, echoes=False)  # refuses an area that cannot be searched
-    within = observed.only(inside(site, station, observed.positions)).point_count
-    fold_count = len(np.unique(observed.points % FOLDS))
-    if within < MIN_KEPT or within / observed.point_count < _MIN_INSIDE or fold_count < 2:
-        return (
-            f"has {within} of its {observed.point_count} points inside the area that it searches. Check area_m, and "
-            "that the positions are in the site's frame, in metres."
-        )
-    fit = learn_room(site, station, observed, progress)
-    return room_failure(site, fit.report, observed.positions[:, 2]) or FittedStation(
-        fit.station,
-        lambda fold: fit.held_out_fits.get(fold, fit.station),
-        observed.epochs,
-        observed.epochs[fit.used],
-        fit.report,
+    others = [site.stations[i] for i in chosen if i not in mapped and i not in with_paths]
+    notes = _left_alone(site, others)
+    if not mapped and not with_paths:
+        raise refusal(notes)
+    results = [mend_restarts(site, walk, mapped)] if mapped else []
+    if with_paths:
+        site = results[0].site if results else site
+        results.append(calibrate_from_traffic(site, replace(walk, site=site), with_paths, keep_poses, progress))
+    helpful = [result for result in results if not result.declined] or results
+    return replace(
+        helpful[-1],
+        used={name: epochs for result in helpful for name, epochs in result.used.items()},
+        heard={name: count for result in helpful for name, count in result.heard.items()},
+        notes=(*notes, *(note for result in helpful for note in result.notes)),
     )
 
 
-def _with_measures(site: Site, calibrated: Station, uncalibrated: Station) -> Station:
-    """State what the station was calibrated to measure, wherever a later edit of the area could change that."""
-    if not uncalibrated.array.all_round or uncalibrated.plane_wave or uncalibrated.radio.is_small:
-        return calibrated
-    return replace(calibrated, measures="places" if measures_position(site, uncalibrated) else "paths")
+def _has_usable_map(site: Site, station: Station) -> bool:
+    is_surveyed = station.calibration is not None and station.calibration.echo_map is not None
+    return is_surveyed and measures_position(site, station) and station.combiner is None
 
 
-def _diagnosed(site: Site, walk: Walk) -> list[str]:
-    """What a diagnosis finds, but for the advice to calibrate."""
-    findings = diagnose(site, walk.samples, walk.positions)
-    return [str(finding) for finding in findings if "nearfix calibrate" not in str(finding)]
-
-
-def _refusal(lines: Iterable[str]) -> InputError:
-    return InputError("\n  ".join(["Cannot calibrate from this walk.", *dict.fromkeys(lines)]))
-
-
-def _with_stations(site: Site, changed: dict[int, Station]) -> Site:
-    return replace(site, stations=tuple(changed.get(i, station) for i, station in enumerate(site.stations)))
+def _left_alone(site: Site, stations: list[Station]) -> list[str]:
+    """Why traffic does not calibrate these stations."""
+    notes = []
+    if names := [station.id for station in stations if measures_position(site, station)]:
+        notes.append(
+            f"It takes a survey to calibrate {listing(names, 'and')}, whose antennas surround the users. Give the true "
+            "position of each epoch (--positions)."
+        )
+    if names := [station.id for station in stations if not measures_position(site, station)]:
+        notes.append(
+            f"It takes known positions to calibrate {listing(names, 'and')}: fewer than four antennas, uneven ones "
+            "or a combiner cannot show their phases alone. Give true positions (--positions), or name one station "
+            "(--station), for which the others' fixes then serve."
+        )
+    return notes

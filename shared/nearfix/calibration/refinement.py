@@ -1,221 +1,227 @@
-"""The gains, delays and pose of a station that measures paths, refined under the full multi-path model.
+"""The users, poses, gains and delays of the stations that measure paths, refined under the full multi-path model.
 
-Each round runs the estimator with the current gains, and fits the pose to the directions of the direct paths that it
-finds. It then subtracts the echoes e that it found, and fits the gains g and the delays τ to minimise
+Each round runs every station's estimator with its current gains, and adjusts users, poses and cosine offsets to the
+directions of the direct paths that it finds. It then subtracts the echoes that it found, and fits the `gains`.
 
-    Σ_n w_n·Σ_{m,k} |y[n, m, k] − e[n, m, k] − α_n·g_m·exp(−j·2π·f_k·τ_m)·a[n, m, k]|².
-
-The direct path's response a takes its range from the known position, and its direction is freed of the fitted cosine
-offsets. Otherwise a linear and a quadratic phase across the gains would shift every path alike, and never be corrected.
+In that fit the direct path takes its range from the adjusted user, and its direction is freed of the adjusted offsets.
+Otherwise a linear and a quadratic phase across the gains would shift every path alike, and never be corrected.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.adjustment import PLACE_TERMS, TURN_TERMS, Adjustment, Sightings, adjust, displacement, moved
+from nearfix.adjustment.terms import term_count
 from nearfix.calibration.alignment import Alignment
-from nearfix.calibration.bias import pose_helps
-from nearfix.calibration.combined import normal_matrix
 from nearfix.calibration.direct_paths import DirectPath, direct_paths, most_show_misfit
-from nearfix.calibration.directions import as_misses
-from nearfix.calibration.pose import OFFSET_TERMS, PoseFit, PoseProblem, displacement, moved
-from nearfix.calibration.walk import Observations, with_calibration
+from nearfix.calibration.gains import count_incoherent, fit_antennas, fit_combined
+from nearfix.calibration.pose import PoseProblem, with_needed_moves
+from nearfix.calibration.walk import Observations, Walk, point_weights, with_calibration
 from nearfix.estimation.places.band import Band
 from nearfix.estimation.results import superpose
+from nearfix.fusion.direction_bias import principal_alias
 from nearfix.model.arrays import MIN_ANTENNAS
 from nearfix.model.coordinates import DELAY
-from nearfix.model.radio import Radio
-from nearfix.site.conventions import model_gains
+from nearfix.site.conventions import model_delays, model_gains
+from nearfix.site.direction_map import correlation
 from nearfix.site.model import Calibration, Station
-from nearfix.types import ComplexArray, FloatArray
+from nearfix.types import ComplexArray, FloatArray, IntArray
 
 _ECHO_FLOORS = (0.15, 0.05, 0.02, 0.005, 0.0)
 """For each round, the weakest path that counts, relative to the strongest.
 
 A ripple in the gains looks like a weak echo beside every path. Modelled as one, it would never be corrected.
 """
+_BAND_ECHO_FLOORS = (0.15, 0.03, 0.0)  # a band resolves most echoes, so its first gains are nearer
 _IMPERFECT_ROUNDS = 2  # after these, the weaker echoes of an array that still shows a misfit cannot be told from it
-_ROUNDS = 3  # of alternating least squares between the gains and the epochs' factors
 _TOO_STRONG = 3.0  # times the upper quartile of the antennas' amplitudes
-_SIGNIFICANT = 3.5  # standard deviations by which a gain must differ from zero
-_DEAD_LIMITS = np.array([0.02, 0.3])  # of the gains' upper quartile: always dead below, and never dead above
-_TOO_NOISY = 5.0  # times the median of the gains' standard deviations
-_USUAL_LEVEL = 0.7  # of the coherent antennas' median amplitude
+_BIAS_LENGTH = 0.25  # the difference of cosines over which an imperfect array's bias typically changes
 
 
 @dataclass(frozen=True, eq=False)
 class StationFit:
     station: Station
     """With its fitted pose and calibration."""
-    used: NDArray[np.bool_]
-    """The epochs whose direct path lay where their position said."""
+    used: IntArray
+    """The indices, in the recording, of the epochs whose direct path pointed at their user."""
     scatter: float
     """The median miss of the direct paths that were found, as a share of the tolerance."""
     incoherent: int
     """How many antennas carry as much power as the others, yet do not follow the direct path."""
     is_imperfect: bool
     """Whether most direct paths show a misfit even with these gains."""
+    is_moved: bool
+    direction_error: float
+    """The scale of the errors in its cosines."""
+
+    @property
+    def as_start(self) -> Alignment:
+        return Alignment(self.station, model_gains(self.station), model_delays(self.station), np.empty(0))
 
 
-def refine_calibration(problem: PoseProblem, observed: Observations, start: Alignment) -> StationFit | None:
-    """The calibrated station, or None if too few epochs show a direct path."""
-    declared = problem.declared
-    station = start.station
-    gains = start.gains
-    delays = start.delays
-    radio = declared.radio
-    levels = np.sqrt(np.mean(np.abs(observed.samples) ** 2, axis=(0, 2)))
-    if radio.combiner is None and not problem.keep_gains:
-        # A very strong antenna could pull the paths towards its own noise, so the first round leaves it out.
-        gains = np.where(levels > _TOO_STRONG * np.quantile(levels[levels > 0], 0.75), 0, gains)
-    for done, floor in enumerate(_ECHO_FLOORS[-1:] if problem.keep_gains else _ECHO_FLOORS, 1):
-        gains = gains * (model_gains(replace(declared, calibration=None)) != 0)
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    fits: dict[int, StationFit]
+    """By the station's index. One is left out if too few epochs show it a direct path."""
+    adjustment: Adjustment | None
+
+
+def refine(
+    problems: Mapping[int, PoseProblem], walk: Walk, starts: Mapping[int, Alignment], *, is_near: bool = False
+) -> Refinement:
+    """Calibrate the stations with these indices. Starts that `is_near`, as a fit to most of the walk, get one round."""
+    states = {i: _Station(problem, walk, i, starts[i], is_near) for i, problem in problems.items()}
+    users = walk.positions
+    while True:
+        states = {i: state for i, state in states.items() if state.is_done or state.measure(users)}
+        if not states:
+            return Refinement({}, None)
+        is_last = all(state.is_done for state in states.values())
+        found = _adjusted(list(states.values()), walk, users, is_last)
+        users = np.where(found.placed[:, None], found.users, users)
+        states = {i: state for s, (i, state) in enumerate(states.items()) if state.follow(found, s, is_last)}
+        if is_last:
+            covariances = found.separate_covariances(range(len(found.terms)))
+            return Refinement({i: state.result(found, covariances) for i, state in states.items()}, found)
+
+
+def _adjusted(states: Sequence["_Station"], walk: Walk, users: FloatArray, is_last: bool) -> Adjustment:
+    problems = [replace(state.problem, is_imperfect=state.is_imperfect) for state in states]
+    site = replace(walk.site, stations=tuple(problem.declared for problem in problems))
+    sightings = Sightings.none(len(users), len(states))
+    for s, state in enumerate(states):
+        size = len(state.problem.cosines)
+        sightings.cosines[state.rows, s, :size] = state.cosines
+        sightings.variances[state.rows, s, :size] = [one.variances for one in state.paths]
+    terms = np.array([displacement(state.problem.declared, state.station) for state in states])
+    allowance = min(float(problem.tolerance.min()) for problem in problems) / 2
+    weights = point_weights(walk.points)
+    if not walk.is_survey and 2 * sum(problem.is_imperfect for problem in problems) >= len(problems):
+        weights = np.minimum(weights, _bias_weights(site.stations, users))
+
+    def with_priors(priors: FloatArray) -> Adjustment:
+        return adjust(
+            site, sightings, priors, noted=walk.noted, weights=weights, terms=terms, users=users, allowance=allowance
+        )
+
+    free = with_priors(np.array([problem.prior() for problem in problems]))
+    return with_needed_moves(problems, walk, sightings, free, with_priors) if is_last else free
+
+
+def _bias_weights(stations: Sequence[Station], users: FloatArray) -> FloatArray:
+    """One over the number of epochs that share each epoch's bias, which no direction map takes off without a survey."""
+    directions = (station.pose.direct_path(users)[:, [0, 2]] for station in stations)
+    return np.asarray(1 / np.mean([correlation(c, c, _BIAS_LENGTH).sum(axis=1) for c in directions], axis=0))
+
+
+class _Station:
+    """One station's pose and gains, and the direct paths that it last found."""
+
+    def __init__(self, problem: PoseProblem, walk: Walk, column: int, start: Alignment, is_near: bool) -> None:
+        self.problem = problem
+        self.station = start.station
+        self.is_done = False
+        """Whether its paths will not be estimated again."""
+        self.is_imperfect = problem.is_imperfect
+        self._observed = walk.observations(problem.declared, column)
+        self._walk_rows = walk.rows(self._observed.epochs)
+        self._radio = problem.declared.radio
+        self._works = model_gains(replace(problem.declared, calibration=None)) != 0
+        self._gains = start.gains
+        self._delays = start.delays
+        self._levels = np.sqrt(np.sum(np.abs(self._observed.samples) ** 2, axis=(0, 2)))
+        self._rounds = 0
+        self._floors = _ECHO_FLOORS if len(self._radio.offsets) == 1 else _BAND_ECHO_FLOORS
+        if problem.keep_gains or is_near:
+            self._floors = (self._floors[_IMPERFECT_ROUNDS - 1] if problem.is_imperfect and is_near else 0.0,)
+        elif self._radio.combiner is None and self._levels.any():
+            # A very strong antenna could pull the paths towards its own noise, so the first round leaves it out.
+            usual = np.quantile(self._levels[self._levels > 0], 0.75)
+            self._gains = np.where(self._levels > _TOO_STRONG * usual, 0, self._gains)
+
+    def measure(self, users: FloatArray) -> bool:
+        """Find the direct paths from the walk's `users`, with the present gains. False if there are too few."""
+        gains = self._gains * self._works
         if np.count_nonzero(gains) < MIN_ANTENNAS:
-            return None
-        gains = gains / np.sqrt(np.mean(np.abs(gains[gains != 0]) ** 2))
-        found = direct_paths(problem, station, Calibration(gains, delays=delays), observed, floor)
-        if len(found) < problem.least_epochs:
-            return None
-        epochs = np.array(list(found))
-        paths = list(found.values())
-        part = observed.only(epochs)
-        misses = np.array([found_path.miss for found_path in paths])
-        is_imperfect = most_show_misfit(paths)
-        fit, is_moved = _fit_pose(problem, station, paths, part, is_imperfect)
-        if fit.inliers.sum() < problem.least_epochs:
-            return None
-        residuals = misses - problem.sensitivities(station, part.positions) @ fit.step
-        station = moved(station, fit.step) if is_moved else declared
-        if problem.keep_gains:
-            break
+            return False
+        if not self.problem.keep_gains:
+            gains /= np.sqrt(np.mean(np.abs(gains[gains != 0]) ** 2))
+        self._gains = gains
+        observed = replace(self._observed, positions=users[self._walk_rows])
+        calibration = Calibration(gains, delays=self._delays)
+        found = direct_paths(self.problem, self.station, calibration, observed, self._floors[self._rounds])
+        if len(found) < self.problem.least_epochs:
+            return False
+        self._found = observed.only(np.array(list(found)))
+        self.rows = self._walk_rows[list(found)]
+        self.paths = list(found.values())
+        expected = self.station.pose.direct_path(self._found.positions)[:, self.problem.cosines]
+        self._measured = expected + [one.miss for one in self.paths]
+        self.is_imperfect = most_show_misfit(self.paths)
+        self._rounds += 1
+        self.is_done = self._rounds == len(self._floors) or (self.is_imperfect and self._rounds >= _IMPERFECT_ROUNDS)
+        return True
 
-        coordinates = station.pose.direct_path(part.positions)
-        coordinates[:, problem.cosines] += residuals
-        coordinates[:, DELAY] = [found_path.path.delay or 0.0 for found_path in paths]
-        direct = radio.response(coordinates, station.pose.ahead(part.positions) < 0)[fit.inliers]
-        direct = direct.reshape(*direct.shape[:2], -1)
-        paths = [one for one, kept in zip(paths, fit.inliers, strict=True) if kept]
-        part = part.only(fit.inliers)
-        hardware = gains[:, None] * (1 if delays is None else Band(radio.offsets).turns(delays))
-        echoes = hardware * np.reshape([superpose(radio, found_path.echoes) for found_path in paths], direct.shape)
-        path_gains = np.array([found_path.path.gain for found_path in paths])
+    @property
+    def cosines(self) -> FloatArray:
+        """Of the direct paths, less the bias that the station's direction map knows."""
+        declared = self.problem.declared
+        if declared.calibration is None or (directions := declared.calibration.direction_map) is None:
+            return self._measured
+        size = self._measured.shape[1]
+        biases = directions.at(principal_alias(declared, np.pad(self._measured, ((0, 0), (0, 2 - size)))))[0]
+        return self._measured - biases[:, :size]
+
+    def follow(self, found: Adjustment, s: int, is_last: bool) -> bool:
+        """Take the pose of the adjustment's station `s`, and fit the gains to it. False if too little is left."""
+        problem = self.problem
+        self._index = s
+        self._agrees: NDArray[np.bool_] = found.agrees[self.rows, s]
+        if self._agrees.sum() < problem.least_epochs:
+            return False
+        self.station = moved(problem.declared, found.terms[s])
+        if not problem.keep_gains and (is_last or not self.is_done):
+            users = found.users[self.rows]
+            coordinates = self.station.pose.direct_path(users)
+            residuals = found.residuals[self.rows, s, : len(problem.cosines)]
+            coordinates[:, problem.cosines] += residuals + self._measured - self.cosines
+            coordinates[:, DELAY] = [one.path.delay or 0.0 for one in self.paths]
+            is_behind = self.station.pose.ahead(users) < 0
+            direct = self._radio.response(coordinates[self._agrees], is_behind[self._agrees])
+            paths = [one for one, agrees in zip(self.paths, self._agrees, strict=True) if agrees]
+            self._fit_gains(self._found.only(self._agrees), direct.reshape(*direct.shape[:2], -1), paths)
+        return np.count_nonzero(self._gains * self._works) >= MIN_ANTENNAS
+
+    def result(self, found: Adjustment, covariances: FloatArray) -> StationFit:
+        problem, s = self.problem, self._index
+        gains = self._gains * self._works
+        size = term_count(problem.declared)
+        station = with_calibration(self.station, Calibration(gains, covariances[s, :size, :size], self._delays))
+        is_moved = bool(found.sigmas[s, PLACE_TERMS + TURN_TERMS].any())
+        if is_moved:
+            station = replace(station, position_sigma=0.0, rotation_sigma=0.0)
+        residuals = found.residuals[self.rows, s, : len(problem.cosines)]
+        return StationFit(
+            station,
+            self._found.epochs[self._agrees],
+            float(np.median(np.abs(residuals) / problem.tolerance)),
+            0 if self._radio.combiner is not None else count_incoherent(gains, self._levels),
+            self.is_imperfect,
+            is_moved,
+            float(np.sqrt(found.variances[s, : len(problem.cosines)].mean())),
+        )
+
+    def _fit_gains(self, observed: Observations, direct: ComplexArray, paths: Sequence[DirectPath]) -> None:
+        radio = self._radio
+        hardware = self._gains[:, None] * (1 if self._delays is None else Band(radio.offsets).turns(self._delays))
+        echoes = hardware * np.reshape([superpose(radio, one.echoes) for one in paths], direct.shape)
+        path_gains = np.array([one.path.gain for one in paths])
         if radio.combiner is None:
-            gains, delays = _fit_antennas(radio, part, (part.samples - echoes) * direct.conj(), path_gains)
+            ratios = (observed.samples - echoes) * direct.conj()
+            self._gains, self._delays = fit_antennas(radio, observed, ratios, path_gains)
         else:
-            gains = _fit_combined(radio.combiner, part, part.samples - radio.combiner @ echoes, direct, path_gains)
-        if is_imperfect and done >= _IMPERFECT_ROUNDS:
-            break
-
-    used = np.isin(np.arange(len(observed.epochs)), epochs[fit.inliers])
-    gains = gains * (model_gains(replace(declared, calibration=None)) != 0)
-    terms = problem.term_count
-    if np.count_nonzero(gains) < MIN_ANTENNAS:
-        return None
-    station = with_calibration(station, Calibration(gains, fit.covariance[:terms, :terms], delays))
-    if is_moved:
-        station = replace(station, position_sigma=0.0, rotation_sigma=0.0)
-    scatter = float(np.median(np.abs(residuals) / problem.tolerance))
-    incoherent = 0 if radio.combiner is not None else _count_incoherent(gains, levels)
-    return StationFit(station, used, scatter, incoherent, is_imperfect)
-
-
-def _fit_pose(
-    problem: PoseProblem, station: Station, paths: list[DirectPath], observed: Observations, is_imperfect: bool
-) -> tuple[PoseFit, bool]:
-    """The step from `station`, and whether it leaves the declared pose. Otherwise it leads back there.
-
-    A pose that is declared uncertain is always fitted, since the walk can at least narrow it.
-    """
-    declared = problem.declared
-    misses = np.array([one.miss for one in paths])
-    measurements = observed.positions, misses, np.array([one.variances for one in paths]), observed.epoch_weights
-    fit = problem.with_survey(station, problem.fit(station, *measurements))
-    if (
-        problem.keep_pose
-        or declared.position_sigma
-        or declared.rotation_sigma
-        or fit.inliers.sum() < problem.least_epochs
-    ):
-        return fit, not problem.keep_pose
-    all_terms = np.arange(len(problem.scales))
-    from_declared = misses - problem.sensitivities(station, observed.positions) @ displacement(station, declared)
-    kept = [
-        replace(one, miss=miss) for one, miss, inlier in zip(paths, from_declared, fit.inliers, strict=True) if inlier
-    ]
-    observed = observed.only(fit.inliers)
-    with_offsets = replace(problem, keep_gains=False)  # so that a constant bias does not pass for a move
-    at_points = as_misses(
-        with_offsets if is_imperfect else problem, station, kept, observed.positions, all_terms
-    ).at_points(observed.points)
-    if pose_helps(at_points, OFFSET_TERMS, is_imperfect, problem.least_bias):
-        return fit, True
-    return replace(problem, keep_pose=True).fit(station, *measurements), False
-
-
-def _robust_weights(misfits: FloatArray, epoch_weights: FloatArray) -> FloatArray:
-    """Each epoch's weight, from its mean squared misfit. No few epochs outweigh the rest."""
-    return np.asarray(epoch_weights / (misfits + np.quantile(misfits, 0.25) + 1e-12))
-
-
-def _fit_antennas(
-    radio: Radio, observed: Observations, ratios: ComplexArray, path_gains: ComplexArray
-) -> tuple[ComplexArray, FloatArray | None]:
-    """g and τ in ratios[n, m, k] ≈ α_n·g_m·exp(−j·2π·f_k·τ_m), from α ≈ `path_gains`. A dead antenna has g = 0."""
-    present = observed.samples != 0
-    delays = None
-    ratios = ratios * present
-    if len(radio.offsets) > 1:
-        band = Band(radio.offsets)
-        delays = band.peak(
-            np.abs(band.profile(np.tensordot(observed.epoch_weights * path_gains.conj(), ratios, 1))) ** 2
-        )
-        ratios *= band.turns(delays).conj()
-    values = ratios.sum(axis=2) / np.maximum(present.sum(axis=2), 1)
-    counted = present.any(axis=2)
-    weights = observed.epoch_weights
-    for _ in range(_ROUNDS):
-        power = np.maximum((weights * np.abs(path_gains) ** 2) @ counted, 1e-100)
-        gains = (weights * path_gains.conj()) @ values / power
-        misfits = np.abs(values - path_gains[:, None] * gains) ** 2 * counted
-        # Epochs at one point share their echoes, so their errors add in full.
-        sigmas = np.sqrt((weights * np.abs(path_gains)) ** 2 / observed.epoch_weights @ misfits) / power
-        usual_sigma = np.median(sigmas[power > 1e-100])
-        typical = np.quantile(np.abs(gains), 0.75)
-        magnitudes = np.abs(gains)
-        dead = magnitudes < np.clip(_SIGNIFICANT * sigmas, *(_DEAD_LIMITS * typical))
-        # At a few points an antenna may merely be in a fade, which leaves its gain as uncertain as the others'.
-        dead &= (magnitudes < _DEAD_LIMITS[0] * typical) | (typical - magnitudes > _SIGNIFICANT * usual_sigma)
-        noisy = sigmas > np.maximum(_TOO_NOISY * usual_sigma, magnitudes / _SIGNIFICANT)
-        gains[dead | noisy] = 0
-        path_gains = values @ gains.conj() / np.maximum(counted @ np.abs(gains) ** 2, 1e-100)
-        weights = _robust_weights(np.mean(misfits * (gains != 0), axis=1), observed.epoch_weights)
-    return gains, None if delays is None else delays * (gains != 0)
-
-
-def _fit_combined(
-    combiner: ComplexArray,
-    observed: Observations,
-    samples: ComplexArray,
-    direct: ComplexArray,
-    path_gains: ComplexArray,
-) -> ComplexArray:
-    """g in samples[n] ≈ α_n·W·diag(g)·direct[n], from α ≈ `path_gains`."""
-    weights = observed.epoch_weights
-    projections = np.sum(direct.conj() * (combiner.conj().T @ samples), axis=2)
-    for _ in range(_ROUNDS):
-        channels = (direct * (np.sqrt(weights) * path_gains)[:, None, None]).swapaxes(1, 2).reshape(-1, direct.shape[1])
-        gains = np.linalg.solve(normal_matrix(combiner, channels), (weights * path_gains.conj()) @ projections)
-        predicted = combiner @ (gains[:, None] * direct)
-        path_gains = projections @ gains.conj() / np.sum(np.abs(predicted) ** 2, axis=(1, 2))
-        weights = _robust_weights(
-            np.mean(np.abs(samples - path_gains[:, None, None] * predicted) ** 2, axis=(1, 2)), observed.epoch_weights
-        )
-    return np.asarray(gains)
-
-
-def _count_incoherent(gains: ComplexArray, levels: FloatArray) -> int:
-    """How many antennas are not weak, yet have under half the usual share of their amplitude in the direct path."""
-    direct = np.abs(gains) / np.maximum(levels, 1e-100)
-    usual = np.quantile(direct[levels > 0], 0.9)
-    return int(np.sum((direct < usual / 2) & (levels > _USUAL_LEVEL * np.median(levels[direct >= usual / 2]))))
+            samples = observed.samples - radio.combiner @ echoes
+            self._gains = fit_combined(radio.combiner, observed, samples, direct, path_gains)

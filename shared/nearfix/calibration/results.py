@@ -1,11 +1,12 @@
 """What a calibration gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.errors import InputError
 from nearfix.fusion.results import Fix
 from nearfix.site.model import Site, Station
 from nearfix.support.printing import brief_repr
@@ -18,7 +19,12 @@ class Trial:
 
     fixes: tuple[Fix, ...]
     errors: FloatArray
-    """Metres from the noted position; inf where there is no fix."""
+    """Metres from the noted position; inf where there is no fix, and NaN where no position was noted."""
+    misses: FloatArray = field(default_factory=lambda: np.empty((0, 0)))
+    """Without a survey: by how much each station's direct path misses the fix, as a difference of cosines, up to half a
+    beam. Shape (epochs, stations); NaN where it measured no direction."""
+    shares: FloatArray = field(default_factory=lambda: np.empty((0, 0)))
+    """Without a survey: the share of each station's power that the channel from the fix explains, of the same shape."""
 
     __repr__ = brief_repr
 
@@ -72,7 +78,7 @@ class CalibrationResult:
     after: Trial
     """With a calibration that never saw the held-out points."""
     used: dict[str, IntArray]
-    """For each calibrated station, the indices of the epochs whose direct path lay where their position said."""
+    """For each calibrated station, the indices of the epochs whose direct path pointed at their user."""
     doubtful: IntArray
     """The indices of the epochs that fit at no station, as when a position was noted wrongly."""
     rooms: dict[str, RoomReport] = field(default_factory=dict)
@@ -80,6 +86,23 @@ class CalibrationResult:
     heard: dict[str, int] = field(default_factory=dict)
     """For each calibrated station, how many epochs it was given."""
     declined: str | None = None
-    """Why the calibration did not help at the held-out points, if it did not. `site` is then the one that was given."""
+    """Why nothing helped at the held-out points, if nothing did. `site` is then the one that was given."""
+    notes: tuple[str, ...] = ()
+    """What the walk could not determine, and which of its epochs or stations were left out."""
+    users: FloatArray = field(default_factory=lambda: np.empty((0, 3)))
+    """The positions that it learnt from, as noted or as found, shape (positions, 3)."""
+    walls: str | None = None
+    """What came of learning the room's walls, in words. `site.walls` has any that were kept. They are judged on their
+    own, and `after` is without them."""
 
     __repr__ = brief_repr
+
+
+def unchanged(site: Site, reason: str, notes: Iterable[str] = ()) -> CalibrationResult:
+    """The result where there was nothing to try."""
+    none, untried = np.empty(0, np.int64), Trial((), np.empty(0))
+    return CalibrationResult(site, none, untried, untried, {}, none, declined=reason, notes=tuple(notes))
+
+
+def refusal(lines: Iterable[str]) -> InputError:
+    return InputError("\n  ".join(["Cannot calibrate from this walk.", *dict.fromkeys(lines)]))

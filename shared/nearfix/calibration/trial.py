@@ -1,6 +1,6 @@
-"""Trying a calibration on points that it never saw, and refusing it if it does not work."""
+"""Trying a calibration on surveyed points that it never saw, and refusing it if it does not work."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from nearfix.calibration.held_out import helps
 from nearfix.calibration.results import RoomReport, Trial
 from nearfix.calibration.walk import Walk
 from nearfix.errors import InputError
+from nearfix.fusion.results import Fix
 from nearfix.locator import Locator
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray, IntArray
@@ -24,19 +25,27 @@ _SURELY = 2.0  # standard errors
 _NU = 4.0  # the degrees of freedom of Student's t
 
 
-def trial(site: Site, fallback: Site, walk: Walk) -> Trial:
-    """The fixes at these epochs. `fallback` serves if the site's echo map no longer suits."""
+def trial(site: Site, fallback: Site, walk: Walk, stations: Collection[int] | None = None) -> Trial:
+    """The fixes at these epochs, from all stations or some. `fallback` serves if an echo map no longer suits."""
     try:
         locator = Locator(site)
     except InputError:
         locator = Locator(fallback)
-    columns = [walk.recorded(station, i) for i, station in enumerate(site.stations)]
+    columns = [
+        walk.recorded(station, i) if stations is None or i in stations else [None] * len(walk.epochs)
+        for i, station in enumerate(site.stations)
+    ]
     fixes = tuple(locator.locate(snapshots) for snapshots in zip(*columns, strict=True))
+    return Trial(fixes, distances(fixes, walk.noted))
+
+
+def distances(fixes: Sequence[Fix], noted: FloatArray) -> FloatArray:
+    """Metres from each fix to its noted position: NaN where none was noted, and else inf where there is no fix."""
     errors = [
         np.inf if fix.position is None else np.linalg.norm(fix.position - position[: len(fix.position)])
-        for fix, position in zip(fixes, walk.positions, strict=True)
+        for fix, position in zip(fixes, noted, strict=True)
     ]
-    return Trial(fixes, np.array(errors))
+    return np.where(np.isnan(noted[:, 0]), np.nan, errors)
 
 
 def joined(trials: Sequence[Trial]) -> Trial:
