@@ -28,8 +28,9 @@ class LoopResult:
 
     fix: Fix
     initial: tuple[ChannelEstimate | None, ...]
+    """Each station's estimate from its own samples alone, in the site's order."""
     refined: tuple[ChannelEstimate | None, ...]
-    """The initial estimate again where the station got no prior, or declined it."""
+    """Each station's estimate after its prior. It is the initial one where the station got no prior, or declined it."""
 
     __repr__ = brief_repr
 
@@ -56,7 +57,7 @@ class Locator:
         self._fusion = FusionCentre(site, algorithm, fusion=fusion)
 
     def locate(self, samples: Epoch, *, carriers: Carriers | None = None) -> Fix:
-        """The fix from one snapshot for each station, in the site's order, each of its `snapshot_shape`.
+        """The fix from one snapshot for each station, in the site's order. Each has its station's `snapshot_shape`.
 
         A station whose samples are None or unusable, as with NaN in an array, is missing in the fix. Where looks hop,
         `carriers` has for each station its looks' carriers in hertz, or None for those of the site file.
@@ -65,7 +66,7 @@ class Locator:
         return _explained(self._fusion.fuse(reports), samples, estimates)
 
     def fuse(self, estimates: Sequence[ChannelEstimate | None]) -> Fix:
-        """The fix from an estimate for each station, in the site's order, however they were made. None is missing."""
+        """The fix from an estimate for each station, in the site's order, however they were made, or None."""
         if len(estimates) != len(self._receivers):
             raise InputError(f"There are {len(estimates)} estimates, but the site has {len(self._receivers)} stations.")
         reports = {}

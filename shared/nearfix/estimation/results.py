@@ -23,17 +23,17 @@ class Path:
     """One propagation path, in the coordinates that its radio observes. Its error is Gaussian in them."""
 
     cosine: float
-    """Of the angle θ from the array's axis. A single antenna cannot tell it, and gives it a variance of 1."""
+    """cos θ, with θ measured from the array's axis. A single antenna cannot tell it, and gives it a variance of 1."""
     inverse_range: float
-    """In 1/m; zero is the far field."""
+    """1/r in 1/m, with r the distance from the array's centre to the source. Zero is the far field."""
     gain: complex
-    """At the centre of the array, in the units of the samples. Over several looks it is their RMS, and so real."""
+    """The complex gain at the array's centre, in the units of the samples. Over several looks it is their real RMS."""
     wavefront_covariance: FloatArray
     """Covariance of (cosine, inverse_range[, up_cosine][, delay]), without those that are None."""
     up_cosine: float | None = None
-    """Of the angle from the array's up. None for a line of antennas."""
+    """The cosine of the angle from the array's up. None for a line of antennas."""
     delay: float | None = None
-    """In seconds on the station's clock, within half a period of zero. None on one subcarrier."""
+    """The delay in seconds on the station's clock, within half a period of zero. None on one subcarrier."""
     behind: bool = False
     """Whether the source is behind the array. Only an array with depth can tell."""
     misfit: float = 0.0
@@ -44,7 +44,7 @@ class Path:
 
     @property
     def observed(self) -> tuple[int, ...]:
-        """Which of the four coordinates it has."""
+        """The indices, in `coordinates`, of those that this path has."""
         return (
             (COSINE, INVERSE_RANGE) + (UP_COSINE,) * (self.up_cosine is not None) + (DELAY,) * (self.delay is not None)
         )
@@ -76,34 +76,37 @@ class Path:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Place:
-    """A position that a station measured by itself, because its antennas surround the user. Also its prior."""
+    """A position that a station measured by itself, because its antennas surround the user.
+
+    Such a station's prior from fusion is a place too.
+    """
 
     position: FloatArray
     """(x, y, z) in the site's frame, in metres."""
     covariance: FloatArray
-    """Of (x, y) where the height is known, else of (x, y, z)."""
+    """The covariance in m² of (x, y) where the height is known, and otherwise of (x, y, z)."""
     weight: float = 1.0
-    """The probability that the user is here. What a snapshot's places leave of 1 is that it fits nowhere."""
+    """The probability that the user is here. A snapshot's weights sum to 1 less the chance that it fits nowhere."""
     gain: complex = 0j
     """The factor that turns the station's model of this place into the channel."""
     delay: float = 0.0
-    """Seconds that are common to all antennas, beyond their distances."""
+    """The delay in seconds that is common to all antennas, beyond that of their distances."""
 
     __repr__ = brief_repr
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class ChannelEstimate:
-    """The channel behind one snapshot."""
+    """An estimate of the channel in one snapshot, with the paths or the places that make it up."""
 
     channel: ComplexArray
     """The sum of the paths at each antenna, shape (antennas[, subcarriers][, looks])."""
     paths: tuple[Path, ...]
-    """Strongest first."""
+    """The paths that were found, the strongest first."""
     noise_variance: float
-    """Per sample, in the squared units of the samples."""
+    """The noise variance per sample, in the squared units of the samples."""
     places: tuple[Place, ...] = ()
-    """Instead of paths, from a station whose antennas surround the user. Likeliest first."""
+    """A station whose antennas surround the user has these instead of paths, the likeliest first."""
     warning: str | None = None
     """Why the estimate should be distrusted, if it should."""
 
@@ -115,10 +118,13 @@ class Prior:
     """Where a station's direct path must be. It says nothing of the delay, which depends on the clocks."""
 
     cosine: float
+    """The expected cos θ, as in a `Path`."""
     inverse_range: float
+    """The expected 1/r, in 1/m."""
     wavefront_covariance: FloatArray
     """Covariance of (cosine, inverse_range[, up_cosine])."""
     up_cosine: float | None = None
+    """The expected cosine of the angle from the array's up. None for a line of antennas."""
 
     __repr__ = brief_repr
 

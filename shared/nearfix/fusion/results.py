@@ -26,14 +26,17 @@ class Verdict:
     """What became of one station in a fix."""
 
     id: str
+    """The station's id."""
     state: State
+    """A "rejected" station reported, but the fix does not rest on it. A "missing" one did not report."""
     reason: str | None = None
+    """Why the station was not used."""
     path: int | None = None
     """For a used station, which of its report's paths was taken as the direct one, or which of its places.
 
     It is None for a station that is used through its `Fix.echoes` alone."""
     report: Report | None = field(default=None, compare=False, repr=False)
-    """The report that `path` counts in. Among echoes its paths are not those of the channel estimate."""
+    """The report that `path` is an index into. In a room its paths can differ from those of the channel estimate."""
 
     @property
     def measurement(self) -> Path | Place | None:
@@ -49,6 +52,7 @@ class Echo:
     """A path that a fix used although it is not direct: it runs from the user, over the bounces, to the station."""
 
     station: str
+    """The id of the station that received it."""
     path: int
     """Which of the paths in that station's report it is."""
     walls: tuple[str, ...]
@@ -92,9 +96,9 @@ class Ellipsoid:
     """The region in space that holds the true position 95% of the time."""
 
     semi_axes: FloatArray
-    """In metres, longest first, shape (3,)."""
+    """The lengths of the semi-axes in metres, the longest first, shape (3,)."""
     axes: FloatArray
-    """Rows: their unit directions in the site's frame, shape (3, 3)."""
+    """Each row is the unit direction of one semi-axis in the site's frame, shape (3, 3)."""
 
     __repr__ = brief_repr
 
@@ -129,7 +133,7 @@ class Hypothesis:
     probability: float
     position: FloatArray
     covariance: FloatArray
-    """If it is the right one."""
+    """The covariance of the position in m², if this hypothesis is the right one."""
 
     __repr__ = brief_repr
 
@@ -139,15 +143,17 @@ class Fix:
     """A fused position. Act on it when `status` is "ok"; otherwise `reason` says why not."""
 
     status: Status
+    """A "degraded" fix has a position with weak support, and "none" has no position."""
     position: FloatArray | None
     """(x, y) in metres, or (x, y, z) where the site's height is a range; None when the status is "none"."""
     covariance: FloatArray | None
-    """In m². That of a degraded fix allows for the other positions that the user may have."""
+    """The position's covariance in m². That of a degraded fix allows for the other positions that the user may have."""
     stations: tuple[Verdict, ...]
-    """One for every station, in the site's order."""
+    """A verdict on every station, in the site's order."""
     reason: str | None = None
+    """Why the status is not "ok", as text for people."""
     hypotheses: tuple[Hypothesis, ...] = field(default=(), repr=False)
-    """This position and up to three rivals. What their probabilities leave of 1 is that none of them is right."""
+    """This position and up to three rivals. Their probabilities sum to 1 less the chance that none is right."""
     lasting_bias: bool = field(default=True, repr=False)
     """Whether the error may last as the user walks, like that of an imperfect array or an uncertain pose.
 

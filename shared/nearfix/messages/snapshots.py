@@ -31,7 +31,7 @@ def is_name(user: object) -> bool:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Snapshot:
-    """What a station's array heard of one user's pilot."""
+    """What one station's array received of one user's pilot, as `StationClient.send` takes it."""
 
     user: str
     epoch: int | None = None
@@ -39,11 +39,13 @@ class Snapshot:
     samples: NDArray[np.complex128] | NDArray[np.complex64] = field(default_factory=lambda: np.empty(0, np.complex128))
     """Shape (antennas or a combiner's outputs[, subcarriers][, looks]). Single precision is sent and stored as such."""
     pilot: complex = 1
+    """The symbol that the user sent. The station divides the samples by it."""
     noise_variance: float | None = None
+    """The noise variance per sample, in the squared units of the samples. With None the station estimates it."""
     algorithm: Algorithm | None = None
     """None leaves the choice to the station."""
     time_s: float | None = None
-    """When it was heard, in seconds on any one clock. Tracks need it, unless the site states an epoch period."""
+    """When it was received, in seconds on any one clock. Tracks need it, unless the site states an epoch period."""
     has_gaps: bool = False
     """Lets NaN stand for a sample that the radio lost. Otherwise NaN is refused, as the mistake that it mostly is."""
     carriers: Sequence[float] | FloatArray | None = None

@@ -29,7 +29,10 @@ def frame(rotation: float, tilt: float = 0.0, roll: float = 0.0) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class Pose:
-    """Where an array's centre is, in metres, and how it is turned: see `frame`. Points have shape (..., 3)."""
+    """Where an array's centre is, in metres, and how it is turned, in radians as for a `Station`.
+
+    Points are in the site's frame, and have shape (..., 3).
+    """
 
     position: tuple[float, float, float]
     rotation: float
@@ -68,7 +71,7 @@ class Pose:
         return np.stack([by_u, -q * q * direction, by_v, direction / SPEED_OF_LIGHT], axis=-2)
 
     def pose_jacobian(self, point: ArrayLike) -> FloatArray:
-        """Derivative of `direct_path` by the POSE_TERMS, shape (..., 4, 8)."""
+        """Derivative of `direct_path` by the terms of `Station.full_pose_covariance`, shape (..., 4, 8)."""
         direction, length = self._ray(point)
         jacobian = np.zeros((*length.shape, COORDINATES, len(POSE_TERMS)))
         jacobian[..., [0, 1, 4]] = -self.position_jacobian(point)

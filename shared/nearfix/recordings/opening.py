@@ -58,19 +58,19 @@ def open_recording(
 
     The keywords settle what a file leaves ambiguous; the InputError then names the one to give.
 
-    variable: the samples' variable, or one for each station.
-    imaginary: the imaginary part's variable, when `variable` is the real part.
-    axes: the order of the axes, such as "antennas,stations,epochs".
-    positions: the variable or the file that holds the true positions.
-    index_base: 0 or 1, the number of the first station and antenna in a CSV file.
-    decimal: "point" or "comma", a CSV file's decimal mark.
-    datatype: the type of raw IQ samples, such as "cf32" or "ci16_be".
-    align: "numbers", "times" or "order", which pairs the snapshots of different stations.
-    rename: other names for variables and columns, such as {"stamp": "time_us"}.
-    ignore: the variables, columns, SigMF fields or files of a folder to leave out.
-    only_user: the one user to read, of several.
-    truth_offset: seconds to add to the times in the file of true positions.
-    follow_hops: keep the epochs on every carrier, for a caller that locates each with `Recording.site_at`.
+    - `variable`: the samples' variable, or one for each station.
+    - `imaginary`: the imaginary part's variable, when `variable` is the real part.
+    - `axes`: the order of the axes, such as "antennas,stations,epochs".
+    - `positions`: the variable or the file that holds the true positions.
+    - `index_base`: 0 or 1, the number of the first station and antenna in a CSV file.
+    - `decimal`: "point" or "comma", a CSV file's decimal mark.
+    - `datatype`: the type of raw IQ samples, such as "cf32" or "ci16_be".
+    - `align`: "numbers", "times" or "order", which pairs the snapshots of different stations.
+    - `rename`: other names for variables and columns, such as {"stamp": "time_us"}.
+    - `ignore`: the variables, columns, SigMF fields or files of a folder to leave out.
+    - `only_user`: the one user to read, of several.
+    - `truth_offset`: seconds to add to the times in the file of true positions.
+    - `follow_hops`: keep the epochs on every carrier, for a caller that locates each with `Recording.site_at`.
     """
     if index_base not in (None, 0, 1):
         raise InputError(f"--index-base is {index_base!r}, but it must be 0 or 1.")

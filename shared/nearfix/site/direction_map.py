@@ -30,17 +30,18 @@ _INVERSION_STEPS = 8
 
 @dataclass(frozen=True, eq=False)
 class DirectionMap:
-    """A survey's biases, and the smoothness with which they hold at other directions."""
+    """The bias of a station's measured directions, as a Gaussian process through the biases that a survey found."""
 
     cosines: FloatArray
-    """c_n as the station measures them, shape (points, 2)."""
+    """c_n, the surveyed directions' cosine and up cosine as the station measures them, shape (points, 2)."""
     biases: FloatArray
     """y_n, the measured cosines less the true ones, shape (points, 2)."""
     errors: FloatArray
-    """s_n, shape (points,)."""
+    """s_n, the standard deviation of each surveyed bias, shape (points,)."""
     sigma: float
+    """σ, the standard deviation of the bias far from all surveyed directions."""
     length: float
-    """ℓ, as a difference of cosines."""
+    """ℓ, the difference of cosines over which the bias is smooth."""
 
     __repr__ = brief_repr
 

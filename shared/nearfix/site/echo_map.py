@@ -32,7 +32,7 @@ class Trust:
 
 @dataclass(frozen=True, eq=False)
 class EchoMap:
-    """The terms of `places.field.ChannelField` that a survey determines. Antennas are in the model's order.
+    """A room's channel as a survey found it, for a station that measures places. Antennas are in the array's own order.
 
     Where the map did not help, it has no anchors and no points, and holds only the levels and the trust.
     """

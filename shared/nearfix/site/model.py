@@ -26,7 +26,10 @@ __all__ = ["Area", "Calibration", "Environment", "Origin", "Site", "Station"]
 
 @dataclass(frozen=True, kw_only=True)
 class Station(StationSettings):
-    """One array, with its pose and the conventions of its radio."""
+    """One array, with its pose and the conventions of its radio.
+
+    The fields are those of a site file's `[[stations]]` table, in metres, seconds and radians.
+    """
 
     __repr__ = brief_repr
 
@@ -50,7 +53,7 @@ class Station(StationSettings):
 
     @cached_property
     def radio(self) -> Radio:
-        """The model of this station, which `site.conventions` brings its samples to."""
+        """The array, band and combiner as the estimators see them, once the radio's conventions are undone."""
         band = None if self.subcarriers is None else self.recorded_offsets[self.used_subcarriers]
         combiner = None if self.combiner is None else self.combiner[:, self.recorded_antennas] * self.antenna_signs
         if combiner is not None and self.phase_sign == 1:
@@ -60,7 +63,7 @@ class Station(StationSettings):
 
     @cached_property
     def snapshot_shape(self) -> tuple[int, ...]:
-        """Of the samples as recorded: (antennas or the combiner's outputs[, subcarriers][, looks])."""
+        """The shape of the samples as recorded: (antennas or the combiner's outputs[, subcarriers][, looks])."""
         rows = self.array.antennas * self.polarizations if self.combiner is None else len(self.combiner)
         band = () if self.subcarriers is None else (len(self.subcarriers),)
         packets = () if self.looks == 1 else (self.looks,)
@@ -138,7 +141,7 @@ class Station(StationSettings):
 
     @property
     def antenna_positions(self) -> FloatArray:
-        """In the site's frame and the model's order, shape (antennas, 3)."""
+        """Each antenna's place in the site's frame, in the array's own order, shape (antennas, 3)."""
         return np.asarray(self.position + self.array.elements @ self.frame)
 
     @property
@@ -155,9 +158,9 @@ class Station(StationSettings):
 
     @property
     def full_pose_covariance(self) -> FloatArray:
-        """The same over all of `model.geometry.POSE_TERMS`, shape (8, 8).
+        """The same over eight terms: those four, then z, tilt, roll and a constant offset of the up cosine.
 
-        Beyond a line, the declared errors hold for the height, the tilt and the roll too.
+        For any array but a line, the declared errors hold for the height, the tilt and the roll too.
         """
         sigmas = np.zeros(len(POSE_TERMS))
         sigmas[:3] = self.position_sigma, self.position_sigma, self.rotation_sigma
@@ -171,7 +174,10 @@ class Station(StationSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class Site(SiteSettings):
-    """Stations that receive the same users."""
+    """Stations that receive the same users.
+
+    Read one with `load_site`. It is immutable, so `dataclasses.replace` gives a changed copy.
+    """
 
     stations: tuple[Station, ...]
 
@@ -197,7 +203,7 @@ class Site(SiteSettings):
 
     @property
     def dimensions(self) -> int:
-        """Of a fix: 2 or 3."""
+        """The number of coordinates in a fix: 2 or 3."""
         return 2 if self.height_range is None else 3
 
     def station(self, station_id: str) -> Station:

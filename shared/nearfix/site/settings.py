@@ -56,7 +56,7 @@ class Calibration:
     gains: ComplexArray
     """Each antenna's complex gain, in the order and phase sign of the recorded samples; zero if it is dead."""
     covariance: FloatArray | None = None
-    """The error left in the pose: over `model.geometry.POSE_TERMS`, shape (8, 8), or over the first four."""
+    """The covariance of the error left in the pose, as `Station.full_pose_covariance` or its first four terms."""
     delays: FloatArray | None = None
     """Each antenna's own delay in seconds, in the order of the recorded samples."""
     echo_map: EchoMap | None = None
@@ -72,13 +72,13 @@ class StationSettings:
     id: str = setting("id", NAME, since=1, affects="nothing")
     array: Array
     position: tuple[float, float, float]
-    """The centre of the array."""
+    """The centre of the array, as (x, y, z) in metres."""
     rotation: float
-    """Of the array's axis, counter-clockwise from +X. Users are on the left of the axis."""
+    """The direction of the array's axis, in radians counter-clockwise from +X. Users are on the left of the axis."""
     tilt: float = 0.0
-    """Tips the face down, after the rotation."""
+    """The angle in radians that tips the face down, after the rotation."""
     roll: float = 0.0
-    """Lifts the far end of the axis, after the tilt."""
+    """The angle in radians that lifts the far end of the axis, after the tilt."""
     subcarriers: tuple[float, ...] | None = None
     """Offsets from the carrier in hertz, in the recorded order unless `subcarrier_order` says another."""
     combiner: ComplexArray | None = field(default=None, compare=False)
@@ -86,13 +86,15 @@ class StationSettings:
     calibration: Calibration | None = None
 
     url: str | None = setting("url", URL, since=1, default=None, affects="nothing")
+    """The address of its service. Only the services and their clients need it."""
     subcarrier_order: orders.SubcarrierOrder = setting(
         "subcarrier_order", choice(orders.SubcarrierOrder), since=2, default="ascending", shared=True, group="band"
     )
+    """The order in which the radio records its subcarriers. An FFT gives "dc_first"."""
     ignored_subcarriers: tuple[int, ...] = setting(
         "ignored_subcarriers", indices("subcarriers"), since=2, default=(), shared=True, group="band"
     )
-    """Counted from 0 in the order of the recorded samples, like all lists of subcarriers and antennas."""
+    """Subcarriers to ignore. Like all lists of subcarriers and antennas, it counts from 0 in the recorded order."""
     inverted_subcarriers: tuple[int, ...] = setting(
         "inverted_subcarriers", indices("subcarriers"), since=2, default=(), shared=True, group="band"
     )
@@ -104,7 +106,7 @@ class StationSettings:
         default=None,
         shared=True,
     )
-    """Standard deviation of its clock about the site's. None: it is not synchronised."""
+    """The standard deviation of its clock about the site's, in seconds. None if it is not synchronised."""
     squint: bool = setting("squint", FLAG, since=2, default=True, shared=True)
     """False for simulators whose arrays respond at every subcarrier as at the carrier."""
     plane_wave: bool = setting("plane_wave", FLAG, since=2, default=False, shared=True)
@@ -112,6 +114,7 @@ class StationSettings:
     phase_sign: Literal[-1, 1] = setting("phase_sign", choice(Literal[-1, 1]), since=1, default=-1)
     """A path of length d has the phase exp(phase_sign·j·2π·d/λ)."""
     reverse_antennas: bool = setting("reverse_antennas", FLAG, since=1, default=False)
+    """Whether the recorded antennas run backwards through `antenna_order`."""
     antenna_order: orders.AntennaOrder | tuple[int, ...] = setting(
         "antenna_order", ANTENNA_ORDER, since=2, default="rows_from_bottom"
     )
@@ -126,10 +129,11 @@ class StationSettings:
         since=lambda value: 3 if value == "both" else 2,
         default=0,
     )
-    """The one that is used. With "both" they are two looks."""
+    """The polarization that is used. With "both" they are two looks."""
     polarization_order: orders.PolarizationOrder = setting(
         "polarization_order", choice(orders.PolarizationOrder), since=2, default="blocks"
     )
+    """Whether a snapshot has all rows of one polarization before the other's, or alternates between them."""
     looks: int = setting(
         "looks", count("packets or symbols", MAX_LOOKS), since=3, default=1, shared=True, group="looks"
     )
@@ -137,16 +141,17 @@ class StationSettings:
     look_carriers: tuple[float, ...] | None = setting(
         "look_carriers_hz", CARRIERS, since=3, default=None, shared=True, group="looks"
     )
-    """Each one's carrier in hertz, where a snapshot does not state its own. None: all are on the site's."""
+    """Each look's carrier in hertz, where a snapshot does not state its own. With None, all are on the site's."""
     sample_offset: complex = setting("sample_offset", COMPLEX, since=2, default=0)
     """What the radio adds to every sample."""
     sample_form: orders.SampleForm = setting("sample_form", choice(orders.SampleForm), since=2, default="cartesian")
-    """Otherwise the real part holds the magnitude, and the imaginary part the phase."""
+    """Unless it is "cartesian", a sample's real part holds the magnitude and its imaginary part the phase."""
     position_sigma: float = setting("position_sigma_m", standard_deviation(1000, "metres"), since=1, default=0.0)
-    """Standard deviation of each horizontal coordinate."""
+    """The standard deviation of each horizontal coordinate of `position`, in metres."""
     rotation_sigma: float = setting(
         "rotation_sigma_deg", in_degrees(standard_deviation(180, "degrees")), since=1, default=0.0
     )
+    """The standard deviation of `rotation`, in radians."""
     # It is written without runs, which version 1 does not know.
     dead_antennas: tuple[int, ...] = setting(
         "dead_antennas", replace(indices("antennas"), to_file=list), since=1, default=()
@@ -187,7 +192,7 @@ class Origin:
         since=2,
         default=0.0,
     )
-    """Of the site's +X, counter-clockwise from east."""
+    """The direction of the site's +X, counter-clockwise from east."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -195,7 +200,7 @@ class SiteSettings:
     """The fields of a Site besides its stations, in metres, seconds and radians."""
 
     user_height: float = 0.0
-    """The middle of `height_range`, where there is one."""
+    """The height of the users' antennas in metres. With a `height_range`, it is the middle of that."""
     height_range: tuple[float, float] | None = None
     """The lowest and highest that a user can be. It makes fixes three-dimensional."""
     origin: Origin | None = None
@@ -209,10 +214,11 @@ class SiteSettings:
     environment: Environment = setting(
         "environment", choice(Environment), since=1, default="reflective", always_written=True
     )
+    """"reflective" allows for echoes that an array cannot resolve. "open" gives tighter regions without them."""
     ok_error: float = setting("ok_error_m", _LENGTH, since=2, default=0.5, group="ok")
-    """An ok fix has no rival further away than this."""
+    """An ok fix has no rival position further away than this, in metres."""
     ok_ellipse: float = setting("ok_ellipse_m", _LENGTH, since=2, default=0.35, group="ok")
-    """The longest semi-axis that an ok fix's 95% region may have."""
+    """The longest semi-axis that an ok fix's 95% region may have, in metres."""
     epoch_period: float | None = setting(
         "epoch_period_s",
         positive("a positive time in seconds, such as 0.1", 1e9),

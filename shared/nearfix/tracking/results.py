@@ -18,14 +18,14 @@ class TrackState:
     """A track at one time. Act on it when `status` is "ok"; otherwise `reason` says why not."""
 
     time: float
-    """Seconds."""
+    """The time that the state is for, in seconds."""
     status: Status
     reason: str | None
     position: FloatArray | None
     """(x, y) or (x, y, z) in metres. This and the rest are None when the status is "none"."""
     covariance: FloatArray | None
     velocity: FloatArray | None
-    """Metres a second."""
+    """The velocity in the site's frame, in metres a second."""
     velocity_covariance: FloatArray | None
 
     def __repr__(self) -> str:

@@ -13,10 +13,10 @@ from nearfix.types import ComplexArray
 
 
 class NearFieldNomp(PublishedEstimator):
-    """Detection, then single and cyclic Newton refinement, which VNNCE shares with it.
+    """N-NOMP: Newtonized orthogonal matching pursuit in angle and range.
 
-    It differs in a denser codebook, here twice as fine in angle and in range, and in fitting all gains jointly
-    after each new path.
+    It shares detection and the single and cyclic Newton refinement with VNNCE. It differs in a denser codebook, here
+    twice as fine in angle and in range, and in fitting all gains jointly after each new path.
     """
 
     def __init__(self, array: LinearArray) -> None:

@@ -44,9 +44,10 @@ class AtomFit:
 
 
 class PolarSigw:
-    """Each iteration takes one steepest-descent step in all cos θ, then one in all 1/r. No atom is pruned.
+    """P-SIGW of Cui and Dai: P-SOMP's atoms, moved off the grid by gradient descent.
 
-    `subcarriers`, `combiner` and the shapes are as for `ChannelEstimator`.
+    Each iteration takes one steepest-descent step in all cos θ, then one in all 1/r. No atom is pruned. `subcarriers`,
+    `combiner` and the shapes are as for `ChannelEstimator`.
     """
 
     def __init__(
