@@ -135,7 +135,11 @@ PRESETS = {
     "paper": Preset(paper_site, "open", "The paper's four lines of 256 antennas at 100 GHz, in an open field."),
     "hall": Preset(hall_site, "hall", "Four lines of 256 antennas at 60 GHz, on the walls of a hall."),
     "factory": Preset(
-        factory_site, "factory", "Four tilted 8 x 8 panels with 400 MHz at 28 GHz, and users at any height.", 3, 10.0
+        walled_factory_site,
+        "factory",
+        "Four tilted 8 x 8 panels with 400 MHz at 28 GHz, in a hall, and users at any height.",
+        3,
+        10.0,
     ),
     "studio": Preset(studio_site, "studio", "One station of 40 antennas at 920 MHz, spread over a room's ceiling."),
 }

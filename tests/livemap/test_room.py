@@ -13,7 +13,7 @@ from nearfix import FloorPlan, Wall
 from nearfix.messages.drift import Drift
 from nearfix_simulator.scenes import stated_room
 from nearfix_simulator.sites import walled_factory_site
-from tests.livemap.screen import LAPTOP, PHONE
+from tests.livemap.screen import LAPTOP, PHONE, numbers
 from tests.support.processes import FUSION, Network
 
 pytestmark = pytest.mark.browser
@@ -62,6 +62,25 @@ def test_walls_and_the_floor_plan_are_drawn_where_they_are(network, visit):
     on_map = (left < columns) & (columns < right) & (top < rows) & (rows < bottom)
     middle = np.median(columns[on_map]), np.median(rows[on_map])
     assert middle == pytest.approx(screen.pixels(SITE, ORIGIN + (3, 4.5) @ EDGES), abs=4)
+
+
+def test_a_blocked_user_is_ok_and_each_echo_runs_over_its_bounces(network, visit):
+    screen = visit(network.url(FUSION))
+    screen.wait_for_fix_near(HOME[:2], 0.1)
+    expect(screen["#fix-status"]).to_have_text("ok")
+    expect(screen.station_row("bs1").locator(".why")).to_contain_text("off the walls, and no direct path")
+    expect(screen["#paths"]).to_contain_text("echo")
+    assert screen["#site .ray.used"].count() == 0
+
+    (east,) = [wall.corners[0][0] for wall in SITE.walls if wall.id == "east"]
+    station, user = np.array(SITE.stations[0].position[:2]), np.array(HOME[:2])
+    image = np.array([2 * east - user[0], user[1]])
+    bounce = station + (image - station) * (east - station[0]) / (image[0] - station[0])
+    drawn = screen["#site .ray.echo"].evaluate_all("(rays) => rays.map((ray) => ray.getAttribute('d'))")
+    routes = [np.reshape(numbers(d.replace("h0", " ")), (-1, 2)) + screen.boxes("#site")[0, :2] for d in drawn]
+    assert len(routes) == len(network.complete_fix("ue", 1)["echoes"])
+    expected = [screen.pixels(SITE, place) for place in (user, bounce, station)]
+    assert any(len(route) == 3 and np.allclose(route, expected, atol=3) for route in routes)
 
 
 @pytest.mark.parametrize("size", [{"viewport": LAPTOP}, PHONE], ids=["laptop", "phone"])

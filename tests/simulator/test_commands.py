@@ -37,6 +37,20 @@ def test_a_simulated_recording_is_located_near_its_truth(tmp_path, capsys, name,
     assert np.median(np.linalg.norm(found - np.load(tmp_path / "a.npz")["positions"], axis=1)) < median
 
 
+def test_a_site_is_simulated_among_its_stated_walls_and_a_scene_without_them_gets_a_note(tmp_path, capsys):
+    site = PRESETS["factory"].site()
+    save_site(site, tmp_path / "site.toml")
+    simulate(tmp_path / "site.toml", block=[station.id for station in site.stations], out=tmp_path / "a.npz", epochs=1)
+    assert capsys.readouterr().err == ""
+    with np.load(tmp_path / "a.npz") as walk:
+        fix = Locator(site).locate(walk["samples"][0])
+        assert fix.status == "ok"
+        assert fix.position == pytest.approx(walk["positions"][0], abs=0.05)
+
+    simulate(tmp_path / "site.toml", SceneName.open, out=tmp_path / "a.npz", epochs=1)
+    assert "lacks those walls. Pass --scene walls" in capsys.readouterr().err
+
+
 def test_a_walk_has_times_that_match_its_pace_and_loses_its_direct_paths_when_told(tmp_path):
     save_site(paper_site(), tmp_path / "site.toml")
     options = ["--out", "a.npz", "--epochs", 16, "--rate", 4, "--blockage-every", 2]

@@ -11,6 +11,7 @@ from nearfix_cli.planning.inputs import obstacle
 from nearfix_simulator.planning.coverage import grid_over, simulate_coverage
 from nearfix_simulator.planning.design import Design
 from nearfix_simulator.scenes.materials import CONCRETE
+from nearfix_simulator.sites import walled_factory_site
 from tests.cli.support import nearfix
 from tests.simulator.test_stated_rooms import upright
 
@@ -52,6 +53,13 @@ def test_a_rough_survey_imperfect_arrays_and_blockage_each_show():
     assert 0.02 < np.median(coverage(rough, 3).errors) < 0.2  # a degree is 9 cm at 5 m
     assert np.median(coverage(FIELD, 3, imperfection_db=-12).errors) > 5 * exact
     assert not coverage(FIELD, 1, blocked=3).ok.any()
+
+
+def test_with_every_direct_path_blocked_the_echoes_off_stated_walls_carry_the_fixes():
+    found = coverage(replace(walled_factory_site(), area=((10, 5), (16, 11))), 1, blocked=4)
+    assert not found.in_sight.any()
+    assert found.ok.sum() >= 8
+    assert 0.005 < np.median(found.errors) < 0.2  # each wall is surveyed to 3 cm
 
 
 def test_the_workers_change_nothing():

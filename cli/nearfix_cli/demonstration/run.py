@@ -44,7 +44,8 @@ def run_demo(scene: str, port: int, data: Path | None, simulator_options: Sequen
         while not (stop or simulator.ended or fusion.ended or _answers(http, f"{fusion.url}/v1/users", "ue1")):
             time.sleep(_POLL_SECONDS)
         if not stop:
-            print(_directions(fusion.url, [station.url for station in (first, *others)], folder / scene), flush=True)
+            stations = [station.url for station in (first, *others)]
+            print(_directions(fusion.url, stations, folder / scene, has_walls=bool(site.walls)), flush=True)
         _supervise(services, stop)
 
 
@@ -108,7 +109,8 @@ def _answers(http: httpx.Client, url: str, word: str = "") -> bool:
     return reply.is_success and word in reply.text
 
 
-def _directions(fusion: str, stations: Sequence[str], folder: Path) -> str:
+def _directions(fusion: str, stations: Sequence[str], folder: Path, *, has_walls: bool) -> str:
+    outcome = "its echoes off the walls keep its fixes ok" if has_walls else "watch its track hold"
     return f"""
   Live map    {fusion}/
   API         {fusion}/docs
@@ -119,7 +121,7 @@ The newest fix of the user ue1:
 
   curl '{fusion}/v1/users/ue1/fixes?order=desc&limit=1'
 
-Every {BLOCKAGE_EVERY_SECONDS} s a user loses all its direct paths for a second: watch its track hold.
+Every {BLOCKAGE_EVERY_SECONDS} s a user loses all its direct paths for a second: {outcome}.
 Ctrl-C stops everything."""
 
 
