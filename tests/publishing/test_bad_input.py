@@ -8,6 +8,7 @@ from nearfix.errors import InputError
 from nearfix_cli.publishing.address import BrokerAddress, Credentials
 from nearfix_cli.publishing.place import PlaceFile
 from nearfix_cli.publishing.run import checked_prefix
+from nearfix_cli.publishing.source import fusion_address
 
 STORED = {"nearfix_publish": 1, "fusion": "http://fusion", "destination": "mqtt://broker:1883/nearfix", "after": 41}
 
@@ -46,6 +47,11 @@ def test_any_other_file_is_refused(tmp_path, text, words):
 def test_a_wrong_address_is_shown_a_right_one(url):
     with pytest.raises(InputError, match="mqtt://HOST:1883"):
         BrokerAddress.parse(url)
+
+
+def test_fusions_address_without_its_scheme_is_not_taken_for_a_file():
+    with pytest.raises(InputError, match="as in http://fusion:8000"):
+        fusion_address("fusion:8000")
 
 
 def test_addresses_have_default_ports_and_no_password():

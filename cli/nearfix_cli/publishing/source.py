@@ -38,6 +38,8 @@ def fusion_address(site: str) -> str:
     """From a site file, or the address itself."""
     if site.startswith(("http://", "https://")):
         return site.rstrip("/")
+    if re.fullmatch(r"[\w.-]+:\d+/?", site):
+        raise InputError(f"Fusion's address is {site}, but it must begin with its scheme, as in http://{site}")
     from nearfix.site.file import load_site
 
     if (url := load_site(site).fusion_url) is None:
