@@ -27,6 +27,10 @@ _NOTES = {
     "bottom, each along the axis. They are half a wavelength apart, unless you give spacing_m.",
     "antenna_positions_m": "[x, y, height] of each antenna, in the order of the samples.",
     "timing_sigma_s": "How far its clock is from the site's. Leave it out for a station that is not synchronised.",
+    "[[walls]]": "Fusion uses the echoes off these faces, and nearfix simulate and plan take them as the room. They "
+    "are the built-in room's: state your own, or delete them and let nearfix calibrate learn them.",
+    "corners_m": "[x, y, height] of each corner, in order round the edge. An upright wall may give ends_m and "
+    "height_m instead, and a floor or a ceiling level_m.",
 }
 _OPTIONS = """
 # Keys that a station may also need:
@@ -76,9 +80,11 @@ tone_hz = 250e3
 def commented_site(site: Site, summary: str) -> str:
     notes = dict(_NOTES)
     lines = _comment(summary)
-    for line in dump_site(site).splitlines():
+    # The stations' optional keys follow the last station, so that they join its table when they are uncommented.
+    stations, heading, walls = dump_site(site).partition("\n[[walls]]")
+    for line in (stations + _OPTIONS + heading + walls).splitlines():
         lines += [*_comment(notes.pop(line.partition(" = ")[0], "")), line]
-    return "\n".join([*lines, _OPTIONS])
+    return "\n".join([*lines, ""])
 
 
 def _comment(text: str) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from dotenv import dotenv_values
 
-from nearfix_simulator.sites import factory_site
+from nearfix_simulator.sites import walled_factory_site
 from tests.deploy.stack import Stack
 from tests.deploy.support import AWKWARD_IDS, ROOT, run, site_with, with_combiners
 from tests.support.processes import eventually, free_ports, snapshot_json
@@ -166,7 +166,7 @@ def test_any_site_runs_with_tokens_and_a_frozen_service_is_restarted(compose, im
 
 
 def test_the_factory_gives_fixes_in_three_dimensions(compose, image, tmp_path):
-    with Stack(compose, tmp_path, on_free_ports(factory_site()), ["--image", image]) as factory:
+    with Stack(compose, tmp_path, on_free_ports(walled_factory_site()), ["--image", image]) as factory:
         check_simulated_fixes(factory, within=0.1)
         assert set(map(len, simulated_truths(factory).values())) == {3}
         check_nothing_was_compiled(factory)

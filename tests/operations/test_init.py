@@ -46,10 +46,11 @@ def test_a_template_is_the_built_in_site_and_its_commands_give_fixes(nearfix, tm
     create_station_app(site, site.stations[0].id, StationSettings(data=tmp_path / "station"))
 
 
-def test_the_keys_that_it_suggests_work(nearfix, tmp_path):
-    nearfix("init")
+@pytest.mark.parametrize("template", ["paper", "factory"])
+def test_the_keys_that_it_suggests_work(nearfix, tmp_path, template):
+    nearfix("init", "--template", template)
     text, heading, options = (tmp_path / "site.toml").read_text().partition("# Keys that a station may also need:")
-    (tmp_path / "site.toml").write_text(text + heading + options.replace("\n# ", "\n"))
+    (tmp_path / "site.toml").write_text(text + heading + options.replace("\n# ", "\n", 4))
     station = load_site("site.toml").stations[-1]
     assert (station.phase_sign, station.dead_antennas, station.position_sigma) == (1, (3, 17), 0.01)
 
