@@ -7,6 +7,7 @@ from pydantic import Field
 from nearfix.messages.fields import Message
 
 DriftKind = Literal["turned", "moved", "phases", "antennas", "wall"]
+ArrayState = Literal["sound", "changed", "unknown"]
 
 
 class Change(Message):
@@ -38,3 +39,23 @@ class Drift(Change):
     """The same in a sentence, for people."""
     commands: list[str]
     """Two lines for a POSIX shell, which record that user and write a mended site file."""
+
+
+class ArrayCondition(Message):
+    """What a station makes of its own antennas."""
+
+    is_judged: bool = False
+    """Whether it has had snapshots from enough directions to tell, since it started."""
+    change: Change | None = None
+
+    @property
+    def state(self) -> ArrayState:
+        if self.change is not None:
+            return "changed"
+        return "sound" if self.is_judged else "unknown"
+
+
+class WallHealth(Message):
+    id: str
+    drift: Drift | None = None
+    """While it has any, fusion uses no echo off this wall."""

@@ -1,0 +1,98 @@
+"""γ, the product of two neighbouring antennas' gains, from some snapshots' signatures. `antennas` has the model."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nearfix.model.arrays import Array
+from nearfix.types import ComplexArray, FloatArray, IntArray
+
+Axis = tuple[IntArray, IntArray]
+"""The first and the second antenna of each pair along one axis."""
+
+# These are round numbers, chosen in simulated rooms with ideal arrays and with arrays of −10 dB.
+LEAST_COHERENCE = 0.35
+"""The share of the products' energy that γ must explain, of what it would not explain of mere noise."""
+LEAST_SPREAD = 2.5
+"""The snapshots are from different directions if those scatter by so many times their own error."""
+LEVEL = 0.5
+"""|γ| is level if its first decile is above this share of its ninth. Rayleigh fading gives about 0.1."""
+FADED = 0.35
+"""Below this share of a strong pair's |γ|, a phase says nothing: it turns over in every null of the fading."""
+SCATTERED = math.radians(65)
+"""The RMS phase of γ from which the phases are lost. Random ones give 104°, and an array of −10 dB about 25°."""
+JUMP, JUMP_SIGMAS = math.radians(50), 6.0
+"""A part of an array has lost its phase if one pair's is this large, and so many times the scatter of the others."""
+MANY_PAIRS = 12
+"""Fewer say too little of their own scatter, to judge a jump or whether they are level."""
+_MEDIAN_TO_SIGMA = 1.48
+_TINY = np.finfo(float).eps
+
+
+def neighbours(array: Array, live: IntArray) -> list[Axis]:
+    """For each axis of a line or a panel that has two or more, the pairs of live neighbours, as places in `live`."""
+    if array.lattice is None:
+        return []
+    places = np.full(array.antennas, -1)
+    places[live] = np.arange(len(live))
+    grid, axes = places.reshape(array.grid_shape), []
+    for first, second in ((grid[:, :-1], grid[:, 1:]), (grid[:-1], grid[1:])):
+        if (both := (first >= 0) & (second >= 0)).sum() > 1:
+            axes.append((first[both], second[both]))
+    return axes
+
+
+class PairGains:
+    """`signatures` has shape (snapshots, live antennas)."""
+
+    def __init__(self, signatures: ComplexArray, axes: list[Axis]) -> None:
+        self._axes, self._antennas, self._gains = axes, signatures.shape[1], list[ComplexArray]()
+        self.is_coherent = True
+        """Whether γ stands out from the noise and the echoes. Otherwise nothing here means anything."""
+        self.has_directions = False
+        for first, second in axes:
+            products = signatures[:, second] * signatures[:, first].conj()
+            energies, vectors = np.linalg.eigh(products @ products.conj().T)
+            explained = max(energies[-1] / max(energies.sum(), _TINY), _TINY)
+            by_chance = min(sum(count**-0.5 for count in products.shape) ** 2, 1)  # the edge of Marchenko and Pastur
+            self.is_coherent &= bool(explained > by_chance + LEAST_COHERENCE * (1 - by_chance))
+            weights = vectors[:, -1]  # their phases are k·d·u
+            spread = 2 * (1 - abs((weights * np.abs(weights)).sum()))
+            self.has_directions |= bool(spread > LEAST_SPREAD**2 * (1 - explained) / explained / (2 * len(first)))
+            gains = weights.conj() @ products
+            self._gains.append(gains / max(np.quantile(np.abs(gains), 0.9), _TINY))
+
+    @property
+    def is_level(self) -> bool:
+        sizes = np.abs(np.concatenate(self._gains))
+        return len(sizes) >= MANY_PAIRS and bool(np.quantile(sizes, 0.1) > LEVEL)
+
+    @property
+    def strengths(self) -> FloatArray:
+        """Each antenna's greatest |γ| over a strong one's; infinite for one that has no live neighbour."""
+        strengths = np.full(self._antennas, np.nan)
+        for pairs, gains in zip(self._axes, self._gains, strict=True):
+            for antennas in pairs:
+                strengths[antennas] = np.fmax(strengths[antennas], np.abs(gains))
+        return np.nan_to_num(strengths, nan=math.inf)
+
+    def is_scattered(self, is_lost: NDArray[np.bool_]) -> bool:
+        return bool(np.mean(self._phases(is_lost) ** 2) > SCATTERED**2)
+
+    def phase_error(self, is_lost: NDArray[np.bool_]) -> float | None:
+        """The RMS of the working antennas' phases against their neighbours, in radians, if they are lost."""
+        phases = self._phases(is_lost)
+        scatter = _MEDIAN_TO_SIGMA * float(np.median(phases))
+        has_jump = len(phases) >= MANY_PAIRS and phases.max() > max(JUMP, JUMP_SIGMAS * scatter)
+        return math.sqrt(np.mean(phases**2) / 2) if has_jump or self.is_scattered(is_lost) else None
+
+    def _phases(self, is_lost: NDArray[np.bool_]) -> FloatArray:
+        """Of γ, from the median of its axis, and without sign."""
+        parts = []
+        for (first, second), gains in zip(self._axes, self._gains, strict=True):
+            phasors = np.exp(1j * np.angle(gains[~(is_lost[first] | is_lost[second]) & (np.abs(gains) > FADED)]))
+            if len(phasors) > 1:
+                about_mean = np.angle(phasors * phasors.sum().conj())
+                parts.append(np.abs(np.angle(np.exp(1j * (about_mean - np.median(about_mean))))))
+        return np.concatenate(parts) if parts else np.zeros(1)
