@@ -18,7 +18,6 @@ from nearfix.front_ends.wifi.logs import SPACING
 from nearfix.recordings.formats.raw import component
 from nearfix.site.conventions import model_gains, to_recorded
 from nearfix.site.model import Site, Station
-from nearfix.site.retuning import retuned
 from nearfix.types import ComplexArray, FloatArray
 from nearfix_simulator.scenes import Scene
 from nearfix_simulator.scenes.base import direct_gains
@@ -48,10 +47,10 @@ class Transmission(ABC):
         return np.asarray(self._rng.normal(scale=np.sqrt(variance / 2), size=(*shape, 2)) @ [1, 1j])
 
     def _channels(
-        self, site: Site, place: FloatArray, blocked: Collection[str]
+        self, place: FloatArray, blocked: Collection[str], carriers: Sequence[float] | None = None
     ) -> tuple[Sequence[ComplexArray], float]:
         """Each station's noise-free channel in the radio's layout, and the noise variance that goes with the SNR."""
-        uplink = self._scene.uplink(site, place, self._rng, self._snr_db, blocked)
+        uplink = self._scene.uplink(self._site, place, self._rng, self._snr_db, blocked, carriers)
         return uplink.channels, uplink.noise_variance
 
 
@@ -106,6 +105,8 @@ class BluetoothTag(Transmission):
 
     def __init__(self, front_end: ConstantTone, scene: Scene, rng: np.random.Generator, snr_db: float) -> None:
         super().__init__(front_end.site, scene, rng, snr_db)
+        # A scene follows a carrier only for looks, so each packet is the first of two.
+        self._site = replace(self._site, stations=tuple(replace(s, looks=2) for s in self._site.stations))
         slots = np.arange(front_end.samples - REFERENCE_SAMPLES)
         rows = np.maximum(front_end.pattern, 0)
         self._rows = np.r_[np.full(REFERENCE_SAMPLES, rows[-1]), rows[slots % len(rows)]]
@@ -114,9 +115,8 @@ class BluetoothTag(Transmission):
 
     def emit(self, number: int, time: float, places: Sequence[FloatArray], blocked: Collection[str]) -> list[bytes]:
         channel, lines = int(self._rng.integers(37)), []
-        tuned = retuned(self._site, (float(CHANNEL_HZ[channel]),) * len(self._site.stations))
-        channels, variance = self._channels(tuned, places[0], blocked)
-        for ports in channels:
+        channels, variance = self._channels(places[0], blocked, [float(CHANNEL_HZ[channel])] * 2)
+        for ports in (looks[:, 0] for looks in channels):
             tone = self._tone + self._rng.uniform(-1, 1) * _TONE_OFFSET_HZ
             samples = ports[self._rows] * np.exp(2j * np.pi * tone * self._times) + self._noise(
                 self._times.shape, variance
@@ -148,7 +148,7 @@ class WifiSenders(Transmission):
         logs = [b""] * len(self._clocks)
         for turn, (user, place) in enumerate(zip(self.users, places, strict=True)):
             frame = b"\xc1\x08" + bytes(9) + bytes.fromhex(user.replace(":", "")) + bytes(8)
-            channels, variance = self._channels(self._site, place, blocked)
+            channels, variance = self._channels(place, blocked)
             for index, channel in enumerate(channels):
                 clock = int(self._clocks[index] + round(1e6 * time) + 500 * turn) % 2**32
                 csi = _intel_record(channel + self._noise(channel.shape, variance), clock, number)
@@ -170,7 +170,7 @@ class IqBursts(Transmission):
         frames = [self._noise((s.snapshot_shape[0], radio.frame_samples), 10 ** (-self._snr_db / 10)) for s in stations]
         for user, place in zip(self.users, places, strict=True):
             pilot = radio.pilots[user] if radio.pilots else self._noise((radio.frame_samples - radio.prefix,), 1.0)
-            channels, variance = self._channels(self._site, place, blocked)
+            channels, variance = self._channels(place, blocked)
             level = np.sqrt(variance * 10 ** (self._snr_db / 10) * np.mean(np.abs(pilot) ** 2))
             for station, channel, frame in zip(stations, channels, frames, strict=True):
                 sent = (pilot.conj() if station.phase_sign == 1 else pilot) / level

@@ -12,7 +12,10 @@ _BATCH = 100
 _MOST_BYTES = 2**28
 _RETRY_SECONDS = 0.25
 _BUSY, _CONFLICT = 429, 409
-_CONFLICT_REASON = "the station holds another snapshot of that user and epoch. For a new run, raise --first-epoch."
+_CONFLICT_REASON = (
+    "the station holds another snapshot of that user and epoch. For a new capture, raise --first-epoch. To go on with "
+    "one that was fed before, add --skip-old."
+)
 
 
 class Outbox:

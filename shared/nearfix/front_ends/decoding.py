@@ -67,9 +67,10 @@ class Decoder:
                     yield from self._gatherer.add(placed)
 
     def finish(self) -> Iterator[Packet]:
+        yield from self.push(Chunk(b"", self._position, is_last=True))
         if self.reader.pending:
             self._skips.add(self._names, "the source ends within a frame.", self.reader.pending, "byte")
-        return self._gatherer.finish()
+        yield from self._gatherer.finish()
 
     def _restart(self) -> None:
         if not self.holds_all and self._site.match_within is None:

@@ -10,12 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from nearfix.array_files.damage import blaming
 from nearfix.errors import InputError
-from nearfix.front_ends.frames import FrameReader, decode_samples
+from nearfix.front_ends.frames import FrameReader
 from nearfix.front_ends.keys import DATATYPE, MAX_FRAME_SAMPLES, USERS, ZEROMQ_TABLE, key, whole
+from nearfix.front_ends.pilots import LONGEST_PILOT, MOST_CYCLES, find_pilot, read_pilot
 from nearfix.front_ends.protocol import FrontEnd, Packet, Skips, user_tables
-from nearfix.recordings.formats.raw import is_raw
 from nearfix.recordings.recording import UNNAMED_USER
 from nearfix.site.model import Site, Station
 from nearfix.site.tables import Schema, Table
@@ -25,13 +24,6 @@ from nearfix.types import ComplexArray, IntArray
 
 _PILOT_FILE = Values(str, 'the name of a .npy or .cf32 file beside this one, such as "pilot.npy"', is_text=True)
 _USER = Schema(None, [key("name", NAME), key("pilot", _PILOT_FILE, None)])
-_LONGEST_PILOT = 2**20
-_FEWEST_BINS = 16
-"""A pilot whose spectrum is narrower than so many of its own bins correlates with anything."""
-_FALSE_ALARMS = 1e-5
-"""The probability that noise, or another signal, passes for the pilot in one frame."""
-_FIRST_HALF = 1 / 16
-"""Of the correlation's power, the least that the pilot's first half must give alone. A whole pilot's gives 1/4."""
 _WEAKEST_BIN = 0.25
 """Of the mean power in the site's subcarriers. Dividing by a weaker bin would colour the noise."""
 _DOMINANCE = 4.0
@@ -45,7 +37,8 @@ class RawIq(FrontEnd):
             DATATYPE,
             key("sample_rate_hz", number("in hertz, such as 2e6", 1, 1e12)),
             key("frame_samples", whole("a number of samples", 64, MAX_FRAME_SAMPLES)),
-            key("cyclic_prefix", whole("a number of samples", 0, _LONGEST_PILOT), 0),
+            key("cyclic_prefix", whole("a number of samples", 0, LONGEST_PILOT), 0),
+            key("frequency_tolerance_hz", number("in hertz, such as 5e3", 0, 1e12), 0.0),
             key("users", USERS, [{"name": UNNAMED_USER}]),
             ZEROMQ_TABLE,
         ],
@@ -66,7 +59,7 @@ class RawIq(FrontEnd):
             if len(users) > 1 or has_band:
                 user.required("pilot", ", at a site with subcarriers," if has_band else ", who is one of several,")
             if "pilot" in user:
-                self.pilots[user["name"]] = _read_pilot(folder / user["pilot"].strip())
+                self.pilots[user["name"]] = read_pilot(folder / user["pilot"].strip())
         self._bins = {
             (station.id, name): self._band_bins(station, name) for station in site.stations for name in self.pilots
         }
@@ -75,6 +68,12 @@ class RawIq(FrontEnd):
             raise InputError(
                 f"frame_samples is {self.frame_samples}, but a pilot with its prefix has {self._longest}. "
                 "Make a frame as long as the time from one pilot to the next."
+            )
+        self._most_offset: float = table["frequency_tolerance_hz"] / self.sample_rate
+        if self.pilots and self._most_offset * self._longest > MOST_CYCLES:
+            raise InputError(
+                f"frequency_tolerance_hz is {table['frequency_tolerance_hz']:g}, but with so long a pilot it can be at "
+                f"most {MOST_CYCLES * self.sample_rate / self._longest:.3g}. Retune the radio, or shorten the pilot."
             )
 
     def reader(self, stations: Sequence[Station], skips: Skips) -> FrameReader:
@@ -94,15 +93,14 @@ class RawIq(FrontEnd):
             else:
                 yield replace(frame, samples=channel, user=self.users[0])
             return
-        samples = frame.samples.conj() if station.phase_sign == 1 else frame.samples
+        heard = frame.samples.conj() if station.phase_sign == 1 else frame.samples
         for user, pilot in self.pilots.items():
-            if (start := _find_pilot(samples[:, self.prefix :], pilot)) is None:
-                reason = (
-                    f"the pilot of user {quoted(user)} is not found. Unless it was silent, check its file and carrier."
-                )
-                skips.add(station.id, reason, unit="frame")
+            if (found := find_pilot(heard[:, self.prefix :], pilot, self._most_offset)) is None:
+                remedy = "Unless it was silent, check its file, frequency_tolerance_hz and phase_sign."
+                skips.add(station.id, f"the pilot of user {quoted(user)} is not found. {remedy}", unit="frame")
                 continue
-            start += self.prefix
+            start, offset = found[0] + self.prefix, found[1]
+            samples = heard * np.exp(-2j * np.pi * offset * np.arange(heard.shape[1])) if offset else heard
             if (bins := self._bins[station.id, user]) is None:
                 channel = samples[:, start : start + len(pilot)] @ pilot.conj() / np.vdot(pilot, pilot)
             else:
@@ -145,47 +143,6 @@ class RawIq(FrontEnd):
                 f"Add them to ignored_subcarriers in the site file: {sorted(weak.tolist())!s:.400}."
             )
         return bins
-
-
-def _read_pilot(path: Path) -> ComplexArray:
-    with blaming(path):
-        if path.stat().st_size > 32 * _LONGEST_PILOT or not (is_raw(path) or path.suffix.lower() == ".npy"):
-            raise InputError(f"a pilot is a .npy or .cf32 file of at most {_LONGEST_PILOT} samples.")
-        values = decode_samples(path.read_bytes(), path.suffix[1:]) if is_raw(path) else np.load(path)
-        pilot = np.squeeze(np.asarray(values, np.complex128))
-        if pilot.ndim != 1 or not np.isfinite(pilot).all() or not pilot.any():
-            raise InputError("a pilot is one row of finite samples in time, which are not all zero.")
-        if _occupied_bins(pilot) < _FEWEST_BINS:
-            raise InputError(
-                f"the pilot's duration times its bandwidth is {_occupied_bins(pilot):.3g}, but it takes {_FEWEST_BINS} "
-                "to recognise one. For a tone, leave `pilot` out."
-            )
-    return pilot
-
-
-def _occupied_bins(pilot: ComplexArray) -> float:
-    powers = np.abs(np.fft.fft(pilot)) ** 2
-    return float(powers.sum() ** 2 / np.sum(powers**2))
-
-
-def _find_pilot(samples: ComplexArray, pilot: ComplexArray) -> int | None:
-    """The sample at which the pilot starts, if it is there.
-
-    A signal that is independent of it, in N of its bins, has more than a share ρ² of its energy along the pilot with a
-    probability of (1 − ρ²)^(N − 1).
-    """
-    size, starts = 1 << (samples.shape[1] - 1).bit_length(), samples.shape[1] - len(pilot) + 1
-    correlations = np.fft.ifft(np.fft.fft(samples, size) * np.fft.fft(pilot, size).conj())[:, :starts]
-    powers = np.sum(np.abs(correlations) ** 2, axis=0)
-    start = int(powers.argmax())
-    window = samples[:, start : start + len(pilot)]
-    least_share = 1 - (_FALSE_ALARMS / starts) ** (1 / (_occupied_bins(pilot) - 1))
-    if not powers[start] > least_share * np.vdot(window, window).real * np.vdot(pilot, pilot).real:
-        return None
-    # The prefix of a pilot that starts in the next frame matches too, but only in the pilot's second half.
-    half = len(pilot) // 2
-    first_half = np.sum(np.abs(window[:, :half] @ pilot[:half].conj()) ** 2)
-    return start if first_half > _FIRST_HALF * powers[start] else None
 
 
 def _dominant(samples: ComplexArray) -> ComplexArray | None:

@@ -49,6 +49,8 @@ class Chunk(NamedTuple):
     """Whether it was read as soon as it was written, so that `arrival` dates it."""
     stamp: tuple[int, float] | None = None
     """A position in the source, and the radio's time there."""
+    is_last: bool = False
+    """Whether the source has ended, so that a frame which is incomplete will stay so."""
 
 
 class Skips:

@@ -26,8 +26,8 @@ _MOST_AT_ONCE = 1000
 _CONSTANTS = {0x00: True, 0x01: False, 0x06: None}
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x05: ">2d", 0x0B: ">Q", 0x0D: ">q"}
 _SYMBOL, _PAIR, _VECTOR, _DICT, _UNIFORM_VECTOR, _TUPLE = 0x02, 0x07, 0x08, 0x09, 0x0A, 0x0C
-_ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 8, 8, 16, 16)
-"""Of a uniform vector, by its type. Single precision is serialized as double."""
+_ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
+"""Of a uniform vector, by its type, as GNU Radio 3.10 serializes it."""
 
 
 def receive_chunks(address: str, settings: Entries, item_bytes: int, station: str, skips: Skips) -> Iterator[Chunk]:

@@ -50,9 +50,11 @@ class Demodulator:
 
     def demodulate(self, samples: ComplexArray, subcarriers: int, sequences: ComplexArray) -> tuple[ComplexArray, int]:
         """The grid (antennas, subcarriers), and the symbol's first sample if that was found by the first user's
-        possible `sequences`, or else zero.
+        possible `sequences`, or else zero. The grid is empty if the search finds no whole symbol.
         """
         start = self._search(samples, subcarriers, sequences) if self.start is None else self.start
+        if start is None:
+            return np.zeros((len(samples), subcarriers), np.complex128), 0
         # The FFT starts in the middle of the prefix, so that users may be early as well as late.
         first, advance = start + self.prefix // 2, self.prefix - self.prefix // 2
         symbol = np.roll(samples[:, first : first + self.fft_size], -advance, axis=1)
@@ -65,14 +67,24 @@ class Demodulator:
         symbol = np.fft.ifft(bins)
         return np.concatenate([symbol[..., -self.prefix :], symbol], axis=-1)
 
-    def _search(self, samples: ComplexArray, subcarriers: int, sequences: ComplexArray) -> int:
-        """Where the correlation with the whole symbol peaks, with the antennas' powers added."""
+    def _search(self, samples: ComplexArray, subcarriers: int, sequences: ComplexArray) -> int | None:
+        """Where the correlation with the whole symbol peaks, with the antennas' powers added.
+
+        A symbol repeats `comb` times, so the part of one that reaches into this frame correlates too. It is told from
+        a whole one by the repetition that it lacks at either end.
+        """
         grids = np.zeros((len(sequences), subcarriers), np.complex128)
         grids[:, self._user.tones] = sequences
-        size = 1 << (samples.shape[1] - 1).bit_length()
-        spectra, starts = np.fft.fft(samples, size), samples.shape[1] - self.prefix - self.fft_size + 1
-        powers = [
-            np.sum(np.abs(np.fft.ifft(spectra * np.fft.fft(symbol, size).conj())[:, :starts]) ** 2, axis=0)
-            for symbol in self.modulate(grids)
-        ]
-        return int(np.max(powers, axis=0).argmax())
+        symbols, size = self.modulate(grids), 1 << (samples.shape[1] - 1).bit_length()
+        spectra, starts = np.fft.fft(samples, size), samples.shape[1] - symbols.shape[1] + 1
+        powers = np.array(
+            [
+                np.sum(np.abs(np.fft.ifft(spectra * np.fft.fft(symbol, size).conj())[:, :starts]) ** 2, axis=0)
+                for symbol in symbols
+            ]
+        )
+        best, start = np.unravel_index(powers.argmax(), powers.shape)
+        products = samples[:, start : start + symbols.shape[1]] * symbols[best].conj()
+        period = self.fft_size // self._user.comb
+        whole, *ends = (np.linalg.norm(p.mean(axis=1)) for p in (products, products[:, :period], products[:, -period:]))
+        return int(start) if min(ends) > whole / 2 else None

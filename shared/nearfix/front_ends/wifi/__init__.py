@@ -96,7 +96,7 @@ class _CsiReader:
         return len(self._log.buffer)
 
     def read(self, chunk: Chunk) -> Iterator[Packet]:
-        for found in self._log.read(chunk.data):
+        for found in self._log.read(chunk.data, is_last=chunk.is_last):
             packet = found if isinstance(found, Unusable) else self._packet(found)
             if isinstance(packet, Unusable):
                 self._skips.add(self._station.id, *packet)
@@ -105,7 +105,8 @@ class _CsiReader:
 
     def _packet(self, csi: Csi) -> Packet | Unusable:
         station = self._station
-        if len(csi.offsets) < 2 or not np.isfinite(csi.values).all() or not abs(csi.time) < LATEST_TIME:
+        is_rising = len(csi.offsets) > 1 and (np.diff(csi.offsets) > 0).all()
+        if not (is_rising and np.isfinite(csi.values).all() and abs(csi.time) < LATEST_TIME):
             return Unusable("its CSI or its time is damaged.")
         if csi.carrier and abs(csi.carrier / station.radio.frequency - 1) > _OTHER_CHANNEL:
             return Unusable(f"its carrier is {csi.carrier / 1e6:.0f} MHz, which is not the site's frequency_hz.")

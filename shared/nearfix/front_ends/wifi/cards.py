@@ -112,8 +112,8 @@ class Esp32(Log):
     def length(self, data: bytes, at: int) -> int:
         return data.find(b"\n", at) + 1 - at
 
-    def read(self, data: bytes) -> Iterator[Csi | Unusable]:
-        *lines, rest = (self.buffer + data).split(b"\n")
+    def read(self, data: bytes, *, is_last: bool) -> Iterator[Csi | Unusable]:
+        *lines, rest = (self.buffer + data + b"\n" * is_last).split(b"\n")
         self.buffer = rest[-self._LONGEST_LINE :]
         return (self.decode(line[-self._LONGEST_LINE :]) for line in lines if b"CSI_DATA" in line)
 

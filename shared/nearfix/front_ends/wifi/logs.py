@@ -2,13 +2,38 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
 
 from nearfix.errors import import_extra
-from nearfix.types import ComplexArray, FloatArray
+from nearfix.types import ComplexArray, FloatArray, IntArray
 
 SPACING = 312.5e3
 """Hertz between the subcarriers of 802.11a, n and ac."""
+_TONES = {
+    52: (1, 26, (7, 21)),
+    56: (1, 28, (7, 21)),
+    114: (2, 58, (11, 25, 53)),
+    242: (2, 122, (11, 39, 75, 103)),
+}
+_HE_TONES = {
+    242: (2, 122, (22, 48, 90, 116)),
+    484: (3, 244, (10, 36, 78, 104, 144, 170, 212, 238)),
+    996: (3, 500, (24, 92, 158, 226, 266, 334, 400, 468)),
+}
+"""By their number, up to 80 MHz: the first subcarrier above the carrier, the last, and the pilots between."""
+
+
+def tone_plan(count: int, *, is_he: bool = False) -> tuple[IntArray, IntArray]:
+    """The indices of a packet's subcarriers, and the places among them that are no pilots. KeyError if unknown.
+
+    A card that reports the pilots does not give the channel there.
+    """
+    first, last, pilots = (_HE_TONES if is_he else _TONES)[count]
+    indices = np.r_[-last : 1 - first, first : last + 1]
+    return indices, np.flatnonzero(~np.isin(np.abs(indices), pilots))
 
 
 class Csi(NamedTuple):
@@ -36,9 +61,12 @@ class Log(ABC):
     """The bytes at the start of a record that `length` needs."""
 
     def __init__(self) -> None:
-        self.csiread = import_extra("csiread", "wifi", "Wi-Fi CSI")
         self.buffer = b""
         self._microseconds: int | None = None
+
+    @cached_property
+    def csiread(self) -> Any:
+        return import_extra("csiread", "wifi", "Wi-Fi CSI")
 
     @abstractmethod
     def length(self, data: bytes, at: int) -> int:
@@ -48,12 +76,14 @@ class Log(ABC):
     def decode(self, record: bytes) -> Csi | Unusable | None:
         """None if the record completes no packet's CSI."""
 
-    def read(self, data: bytes) -> Iterator[Csi | Unusable]:
+    def read(self, data: bytes, *, is_last: bool) -> Iterator[Csi | Unusable]:
         data, at, passed = self.buffer + data, 0, 0
         last_start = len(data) - self.HEAD
-        while at <= last_start and at + (length := self.length(data, at)) <= len(data):
-            end = at + length
-            if not length:
+        while at <= last_start:
+            end = at + self.length(data, at)
+            if end > len(data) and not is_last:
+                break
+            if not at < end <= len(data):
                 at, passed = at + 1, passed + 1
             elif end <= last_start and not self.length(data, end) and (inner := self._first_start(data, at + 1, end)):
                 at, passed = inner, passed + inner - at  # the record was cut short, and the next follows at once

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from nearfix.errors import InputError
-from nearfix.front_ends.wifi.logs import SPACING, Csi, Log, Unusable
+from nearfix.front_ends.wifi.logs import SPACING, Csi, Log, Unusable, tone_plan
 from nearfix.types import ComplexArray
 
 Chip = Literal["4339", "43455c0", "4358", "4366c0"]
@@ -21,12 +21,8 @@ _MAGIC = {
 """A pcap file's byte order, and its fractions of a second."""
 _FILE_HEADER, _PACKET_HEADER, _NETWORK_HEADERS, _CSI_HEADER = 24, 16, 42, 18
 _LONGEST_PACKET = 65_535
-_DATA_SUBCARRIERS = {
-    64: np.setdiff1d(np.r_[1:29], [7, 21]),
-    128: np.setdiff1d(np.r_[2:59], [11, 25, 53]),
-    256: np.setdiff1d(np.r_[2:123], [11, 39, 75, 103]),
-}
-"""Those above the carrier, by the FFT's length. The values at the pilots are not the channel's."""
+_TONES = {64: 56, 128: 114, 256: 242}
+"""The number of subcarriers, by the FFT's length."""
 
 
 class Nexmon(Log):
@@ -36,14 +32,14 @@ class Nexmon(Log):
         super().__init__()
         # This class of csiread's leaves each packet unscaled, so the cores keep their gains.
         self._parsers = {
-            bins: self.csiread.NexmonPull46(None, chip, bins * 20 // 64, if_report=False) for bins in _DATA_SUBCARRIERS
+            bins: self.csiread.NexmonPull46(None, chip, bins * 20 // 64, if_report=False) for bins in _TONES
         }
         self._wanted, self._order, self._per_second = set(cores), "", 1e6
         self._frame: tuple[bytes, int] | None = None
         """The sender and sequence number, and the FFT's length, of the frame whose cores are being gathered."""
         self._cores: dict[int, ComplexArray] = {}
 
-    def read(self, data: bytes) -> Iterator[Csi | Unusable]:
+    def read(self, data: bytes, *, is_last: bool) -> Iterator[Csi | Unusable]:
         if not self._order:
             self.buffer, data = self.buffer + data, b""
             if len(self.buffer) < _FILE_HEADER:
@@ -51,7 +47,7 @@ class Nexmon(Log):
             if self.buffer[:4] not in _MAGIC:
                 raise InputError("this is not a pcap file, as tcpdump writes. Convert pcapng with `editcap -F pcap`.")
             (self._order, self._per_second), self.buffer = _MAGIC[self.buffer[:4]], self.buffer[_FILE_HEADER:]
-        yield from super().read(data)
+        yield from super().read(data, is_last=is_last)
 
     def length(self, data: bytes, at: int) -> int:
         _, fraction, captured, sent = struct.unpack_from(self._order + "4I", data, at)
@@ -73,7 +69,7 @@ class Nexmon(Log):
                     f"only {len(self._cores)} of the station's {len(self._wanted)} cores reported it."
                 )
             self._frame, self._cores = (payload[4:12], bins), {}
-        indices = np.r_[-_DATA_SUBCARRIERS[bins][::-1], _DATA_SUBCARRIERS[bins]]
+        indices = np.take(*tone_plan(_TONES[bins]))
         self._parsers[bins].pmsg(payload)
         self._cores[core] = self._parsers[bins].csi[0, indices]
         if len(self._cores) < len(self._wanted):
