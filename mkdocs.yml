@@ -66,6 +66,7 @@ nav:
   - Your radios:
       - Planning a site: plan.md
       - The site file: site.md
+      - Front ends: radios.md
       - Snapshots: snapshots.md
       - Recordings: recordings.md
       - Ray tracers: ray-tracers.md
