@@ -4,7 +4,7 @@ import ssl
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 from urllib.parse import quote
 
 import httpx
@@ -13,6 +13,7 @@ from nearfix.errors import InputError
 from nearfix.messages import binary
 from nearfix.messages.batching import Batcher
 from nearfix.messages.calls import Caller
+from nearfix.messages.channels import StationChannel, decode_page
 from nearfix.messages.failures import ServiceError, refusal, unreachable
 from nearfix.messages.fields import Receipt
 from nearfix.messages.limits import MAX_PAGE, MAX_WAIT_SECONDS
@@ -188,6 +189,31 @@ class StationClient(_Client):
         query = _given(stage=stage, subcarrier=subcarrier, look=look)
         body = self._find(f"{user_path(user)}/channels/{epoch}", params=query)
         return None if body is None else ChannelMessage.model_validate_json(body)
+
+    def channels(
+        self,
+        user: str,
+        *,
+        first_epoch: int | None = None,
+        last_epoch: int | None = None,
+        since: float | None = None,
+        until: float | None = None,
+        stage: Literal["initial"] | None = None,
+        subcarrier: int | None = None,
+        look: int | None = None,
+    ) -> Iterator[StationChannel]:
+        """The best channel so far of each snapshot that the station holds, or its initial one, by epoch.
+
+        They come in binary pages, at far less cost than by `channel`. The time `until` is left out.
+        """
+        query = _given(first_epoch=first_epoch, last_epoch=last_epoch, since_s=since, until_s=until)
+        query |= _given(stage=stage, subcarrier=subcarrier, look=look, limit=MAX_PAGE, format="binary")
+        while True:
+            page, has_more = decode_page(self._request("GET", f"{user_path(user)}/channels", params=query).content)
+            yield from page
+            if not has_more:
+                return
+            query["after"] = page[-1].epoch
 
 
 class FusionClient(_Client):

@@ -76,6 +76,7 @@ def test_the_services_give_the_librarys_fix_and_channels(walk, tmp_path):
                     wanted = getattr(walk.expected, stage)[index].channel
                     assert np.linalg.norm(channel - wanted) < 0.003 * np.linalg.norm(wanted)
                 assert np.array_equal(station.channel("ue", 0, look=2).channel.to_array(), channel[..., 2])
+                assert np.array_equal(next(station.channels("ue")).estimate.channel, channel)
             samples = walk.samples[index]
             parts = {"re": samples.real.tolist(), "im": samples.imag.tolist()}
             body = {"user": "json", "epoch": 0, "samples": parts, "carriers_hz": walk.carriers[index].tolist()}

@@ -61,6 +61,8 @@ def test_channels_are_at_the_antennas_and_refined_as_the_library_does(factory):
             assert channel.shape == (64, 32)
             np.testing.assert_allclose(channel, expected.refined[index].channel, rtol=1e-4)
             np.testing.assert_array_equal(station.channel("ue", 0, subcarrier=5).channel.to_array(), channel[:, 5])
+            np.testing.assert_array_equal(next(station.channels("ue")).estimate.channel, channel)
+            np.testing.assert_array_equal(next(station.channels("ue", subcarrier=5)).estimate.channel, channel[:, 5])
             with pytest.raises(ServiceError, match="from 0 to 31"):
                 station.channel("ue", 0, subcarrier=32)
 
@@ -132,6 +134,9 @@ def test_one_station_around_the_user_gives_places_a_floor_map_and_a_fix(tmp_path
         eventually(lambda: network.metric(FUSION, "nearfix_queue_depth") == 0)
         channel = network.get(name, "/v1/users/ue/channels/0").json()
         assert (len(channel["channel"]["re"]), bool(channel["places"])) == (site.stations[0].array.antennas, True)
+        with network.station_client(name) as station:
+            (paged,) = station.channels("ue")
+        assert paged.estimate.places[0].position.tolist() == channel["places"][0]["position_m"]
         picture = network.get(name, "/v1/users/ue/power-maps/0?columns=200&rows=200").json()
         row, column = np.unravel_index(np.argmax(picture["power_db"]), (200, 200))
         assert (picture["x_m"][column], picture["y_m"][row]) == pytest.approx(user, abs=0.1)

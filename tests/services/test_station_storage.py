@@ -24,7 +24,7 @@ from nearfix_services.fusion.solver import Received, Solver
 from nearfix_services.station import tables
 from nearfix_services.station.estimation import MAX_ATTEMPTS, Estimation
 from nearfix_services.station.packing import unpack
-from nearfix_services.station.refinement import refined, take_priors
+from nearfix_services.station.refinement import apply_prior, take_priors
 from nearfix_services.station.store import StationStore
 from nearfix_simulator.sites import paper_site
 
@@ -136,6 +136,15 @@ def estimated(database, walk, reports):
     return store, receiver, StationPrior("ue", 0, 1, priors["bs1"].tobytes(), report.digest)
 
 
+def refined(store, receiver, entry):
+    """The packed estimate that a reader of this entry gets."""
+    if entry.prior is None:
+        return entry.refined
+    packed = apply_prior(receiver, entry.snapshot, entry.initial, entry.prior)
+    store.save_refinements([(entry, packed)])
+    return packed
+
+
 def test_the_highest_revision_of_a_prior_holds_whatever_the_order(estimated):
     store, receiver, prior = estimated
 
@@ -235,6 +244,8 @@ def test_the_upgrade_keeps_what_fusion_had_and_what_it_lacked(database, walk):
     work_through(store, Receiver(paper_site(), "bs1"))
     with database.write() as session:  # as version 3 noted two deliveries
         session.run(sa.text("UPDATE channels SET reported_at = 10 * id WHERE id IN (3, 5)"))
+        session.run(sa.text("DROP INDEX snapshots_with_times"))
+        session.run(sa.text("ALTER TABLE snapshots DROP COLUMN time_s"))
         session.run(sa.text(f"UPDATE {VERSION_TABLE} SET version_num = 'station_0003'"))
     store = StationStore(database, "bs1", QueueLimit(10))
     assert [read_report(row.message)[0].epoch for row in store.outbox.upcoming(9)] == [5, 6]

@@ -5,23 +5,16 @@ import json
 import math
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Annotated, Literal
 
-from fastapi import FastAPI, Query, Request, Response
+from fastapi import FastAPI, Request, Response
 from pydantic import TypeAdapter
 
 from nearfix.errors import InputError
 from nearfix.messages import binary, reports, snapshots
 from nearfix.messages.fields import ComplexVector, Receipt
-from nearfix.messages.limits import MAX_EPOCH, MIN_EPOCH
 from nearfix.messages.replies import (
-    ChannelMessage,
-    PowerMap,
     SiteDescription,
-    SnapshotPage,
-    Stage,
     StationReadiness,
-    StoredSnapshot,
 )
 from nearfix.messages.snapshots import Snapshot, SnapshotBatch, SnapshotMessage, when
 from nearfix.messages.version1 import PriorBatch
@@ -31,16 +24,12 @@ from nearfix_services.common.agreement import DESCRIPTION_ROUTE, fingerprint
 from nearfix_services.common.app import create_app
 from nearfix_services.common.bodies import decode, decode_json, documented_body, json_reply
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.parameters import AfterEpoch, EpochInPath, PageSize, Since, Until, UserInPath, time_range
-from nearfix_services.station import views
 from nearfix_services.station.example import example_snapshot
-from nearfix_services.station.history import Selection
+from nearfix_services.station.reading import add_reading_routes
 from nearfix_services.station.service import StationService
 from nearfix_services.station.settings import StationSettings
 
 _PRIORS = TypeAdapter(PriorBatch)
-_PAGE_SAMPLES = 2**18
-"""A binary page of snapshots ends after about so many samples, which take 2 to 4 MB."""
 
 
 def create_station_app(site: Site, station_id: str, settings: StationSettings) -> FastAPI:
@@ -74,8 +63,7 @@ def create_station_app(site: Site, station_id: str, settings: StationSettings) -
     )
 
     _add_inputs(app, service, site)
-    _add_history(app, service)
-    _add_outputs(app, service)
+    add_reading_routes(app, service)
 
     @app.get(DESCRIPTION_ROUTE, tags=["site"])
     async def get_description() -> SiteDescription:
@@ -148,69 +136,3 @@ def _require_fit(batch: list[Snapshot], station: Station) -> None:
             except InputError as error:
                 message = f'In the snapshot of "{snapshot.user}" {when(snapshot)}: {error}'
                 raise ApiError(422, message, user=snapshot.user, epoch=snapshot.epoch) from None
-
-
-def _add_history(app: FastAPI, service: StationService) -> None:
-    """Call before `_add_outputs`, or "snapshots" would pass for an epoch of a user called "a/channels"."""
-    reading, most = asyncio.Semaphore(2), max(_PAGE_SAMPLES // math.prod(service.station.snapshot_shape), 1)
-    packed: dict[str, object] = {"content": {binary.MEDIA_TYPE: {}}}
-
-    @app.get(
-        "/v1/users/{user:path}/snapshots", response_model=SnapshotPage, responses={200: packed}, tags=["snapshots"]
-    )
-    async def list_snapshots(
-        user: UserInPath,
-        first_epoch: Annotated[int, Query(ge=MIN_EPOCH, le=MAX_EPOCH)] = MIN_EPOCH,
-        last_epoch: Annotated[int, Query(ge=MIN_EPOCH, le=MAX_EPOCH)] = MAX_EPOCH,
-        since_s: Since = None,
-        until_s: Until = None,
-        after: AfterEpoch = None,
-        limit: PageSize = 100,
-        format: Literal["json", "binary"] = "json",
-    ) -> Response:
-        """The epochs and times of a user's stored snapshots. In binary, the snapshots as they were sent.
-
-        A binary page may be shorter than `limit`. Pass its last epoch as `after`, until a page is empty.
-        """
-        first = first_epoch if after is None else max(first_epoch, after + 1)
-        selection = Selection(user, min(first, MAX_EPOCH), last_epoch, *time_range(since_s, until_s))
-        limit = limit if first <= MAX_EPOCH else 0
-        async with reading:
-            if format == "binary":
-                batch = await asyncio.to_thread(service.history.snapshots, selection, min(limit, most))
-                return Response(
-                    binary.join_records(list(map(binary.encode_record, batch))), 200, None, binary.MEDIA_TYPE
-                )
-            found = await asyncio.to_thread(service.history.times, selection, limit and limit + 1)
-        listed = [StoredSnapshot(epoch=epoch, time_s=time_s) for epoch, time_s in found[:limit]]
-        return json_reply(SnapshotPage(snapshots=listed, next=listed[-1].epoch if len(found) > limit else None))
-
-
-def _add_outputs(app: FastAPI, service: StationService) -> None:
-    # Each reply is built in many times the memory of its snapshot, so only a few are at once.
-    reading, drawing = asyncio.Semaphore(2), asyncio.Semaphore(4)
-
-    @app.get("/v1/users/{user:path}/channels/{epoch}", response_model=ChannelMessage, tags=["channels"])
-    async def get_channel(
-        user: UserInPath,
-        epoch: EpochInPath,
-        stage: Stage | None = None,
-        subcarrier: Annotated[int | None, Query(ge=0, description="Only this one, from 0 as in the samples.")] = None,
-        look: Annotated[int | None, Query(ge=0, description="Only this packet or symbol, from 0.")] = None,
-    ) -> Response:
-        """The channel at a stage, or else the best so far. 404 until there is one."""
-        async with reading:
-            return json_reply(await asyncio.to_thread(views.channel, service, user, epoch, stage, subcarrier, look))
-
-    @app.get("/v1/users/{user:path}/power-maps/{epoch}", response_model=PowerMap, tags=["channels"])
-    async def get_power_map(
-        user: UserInPath,
-        epoch: EpochInPath,
-        columns: Annotated[int, Query(ge=2, le=1440)] = 360,
-        rows: Annotated[int, Query(ge=2, le=720)] = 24,
-    ) -> Response:
-        """The power that a snapshot holds at each direction or place, and over a band at each delay."""
-        if drawing.locked():
-            raise ApiError(429, "The station is busy with other power maps.")
-        async with drawing:
-            return json_reply(await asyncio.to_thread(views.power_map, service, user, epoch, columns, rows))

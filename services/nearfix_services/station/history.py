@@ -1,7 +1,7 @@
 """Finds a user's stored snapshots by epoch or by time, and gives them back as they were sent."""
 
 import logging
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -9,7 +9,7 @@ from nearfix.messages.limits import MAX_EPOCH, MAX_TIME, MIN_EPOCH
 from nearfix.messages.snapshots import Snapshot
 from nearfix.recordings.matching import is_numbered_by_time, microseconds
 from nearfix_services.common.database import Database
-from nearfix_services.station.store import decoded
+from nearfix_services.station.store import ENTRIES, Entry, decoded
 from nearfix_services.station.tables import snapshots
 
 log = logging.getLogger(__name__)
@@ -27,17 +27,21 @@ class Selection(NamedTuple):
 
 
 _TIME = sa.func.coalesce(snapshots.c.time_s, snapshots.c.received_at)
-_TIMES = (
-    sa.select(snapshots.c.epoch, snapshots.c.time_s)
-    .where(
+
+
+def _selected(columns: sa.Select[Any]) -> sa.Select[Any]:
+    """The statement that takes its values from a `Selection` and a limit."""
+    conditions = (
         snapshots.c.user == sa.bindparam("name"),
         snapshots.c.epoch.between(sa.bindparam("first"), sa.bindparam("last")),
         sa.bindparam("since") <= _TIME,
         sa.bindparam("until") > _TIME,
     )
-    .order_by(snapshots.c.epoch)
-    .limit(sa.bindparam("limit", type_=sa.Integer))
-)
+    return columns.where(*conditions).order_by(snapshots.c.epoch).limit(sa.bindparam("limit", type_=sa.Integer))
+
+
+_TIMES = _selected(sa.select(snapshots.c.epoch, snapshots.c.time_s))
+_ENTRIES = _selected(ENTRIES)
 _RECORDS = _TIMES.with_only_columns(snapshots.c.epoch, snapshots.c.record, snapshots.c.version)
 _MOST_NEARBY = 1000
 
@@ -62,6 +66,11 @@ class History:
             if any(found.values()) or not found or max(found) == selection.last:
                 return [snapshot for snapshot in found.values() if snapshot]
             selection = selection._replace(first=max(found) + 1)
+
+    def entries(self, selection: Selection, limit: int) -> list[Entry]:
+        """The first snapshots, by epoch, with what is known of their channels."""
+        with self._database.read() as session:
+            return list(map(Entry._make, session.run(_ENTRIES, **selection._asdict(), limit=limit)))
 
     def own_epoch(self, user: str, epoch: int) -> int:
         """What this station calls a fix's epoch. Where snapshots are matched by time, it is its nearest in time."""

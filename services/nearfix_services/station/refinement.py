@@ -14,12 +14,13 @@ from nearfix.estimation.measurement import MEASUREMENT, Measurements, to_paths, 
 from nearfix.estimation.results import ChannelEstimate
 from nearfix.messages.fields import Receipt
 from nearfix.messages.reports import StationPrior
+from nearfix.messages.snapshots import Snapshot
 from nearfix.receiver import Receiver
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.group_commit import Outcome
 from nearfix_services.common.keys import Key
 from nearfix_services.station.packing import pack, unpack
-from nearfix_services.station.store import Entry, StationStore
+from nearfix_services.station.store import StationStore
 
 log = logging.getLogger(__name__)
 
@@ -55,16 +56,14 @@ def take_priors(store: StationStore, batches: list[list[StationPrior]]) -> list[
     return [Receipt(accepted=len(batch), duplicates=sum(map(is_known, batch))) for batch in batches]
 
 
-def refined(store: StationStore, receiver: Receiver, entry: Entry) -> bytes | None:
-    """The packed estimate after the entry's prior, or None. It always starts from the initial one."""
-    if entry.prior is None or entry.initial is None:
-        return entry.refined
-    snapshot, result = entry.snapshot, None
+def apply_prior(receiver: Receiver, snapshot: Snapshot, initial: bytes, record: bytes) -> bytes | None:
+    """The packed estimate after the prior in this record, or None. It always starts from the initial one."""
+    result = None
     context = {"user": snapshot.user, "epoch": snapshot.epoch}
     try:
-        prior = to_prior(np.frombuffer(entry.prior, MEASUREMENT))
-        initial = as_estimate(*unpack(entry.initial))
-        better = receiver.refine(snapshot.samples, initial, prior, pilot=snapshot.pilot, carriers=snapshot.carriers)
+        prior = to_prior(np.frombuffer(record, MEASUREMENT))
+        estimate = as_estimate(*unpack(initial))
+        better = receiver.refine(snapshot.samples, estimate, prior, pilot=snapshot.pilot, carriers=snapshot.carriers)
         if better is not None:
             if not np.isfinite(better.channel).all():
                 raise ArithmeticError("The refined channel is not finite.")
@@ -75,7 +74,6 @@ def refined(store: StationStore, receiver: Receiver, entry: Entry) -> bytes | No
         log.exception("Could not apply a prior", extra=context)
     _priors(outcome).inc()
     log.debug("Applied a prior", extra=context | {"outcome": outcome})
-    store.save_refinement(entry, result)
     return result
 
 

@@ -44,6 +44,8 @@ class Entry(NamedTuple):
     """A stored snapshot, and what is known of its channel: only None, until it has been estimated."""
 
     id: int
+    epoch: int
+    time_s: float | None
     record: bytes
     version: int
     algorithm: Algorithm | None
@@ -79,7 +81,8 @@ _IS_KEY = (snapshots.c.user == sa.bindparam("user")) & (snapshots.c.epoch == sa.
 _BOTH = snapshots.outerjoin(channels)
 _RECORD = snapshots.c.record, snapshots.c.version
 _KEY = snapshots.c.user, snapshots.c.epoch
-_FIND = sa.select(snapshots.c.id, *_RECORD, *channels.c[Entry._fields[3:]]).select_from(_BOTH).where(_IS_KEY)
+ENTRIES = sa.select(*snapshots.c[Entry._fields[:5]], *channels.c[Entry._fields[5:]]).select_from(_BOTH)
+_FIND = ENTRIES.where(_IS_KEY)
 _KNOWN = sa.select(*_KEY, *_RECORD).where(in_keys(snapshots))
 _HIGHEST = sa.select(sa.func.max(snapshots.c.epoch)).where(snapshots.c.user == sa.bindparam("user"))
 _STATES = (
@@ -203,10 +206,11 @@ class StationStore:
         with self._database.write(durable=False) as session:
             session.run_each(_SAVE_PRIOR, rows)
 
-    def save_refinement(self, entry: Entry, refined: bytes | None) -> None:
-        """Unless a later prior has come meanwhile. On a full disk, the next reader works it out again."""
-        with suppress(StorageError), self._database.write(durable=False) as session:
-            session.run(_SAVE_REFINED, entry=entry.id, applied=entry.prior_revision, refined=refined)
+    def save_refinements(self, refined: list[tuple[Entry, bytes | None]]) -> None:
+        """Each unless a later prior has come meanwhile. On a full disk, the next reader works them out again."""
+        if rows := [{"entry": e.id, "applied": e.prior_revision, "refined": packed} for e, packed in refined]:
+            with suppress(StorageError), self._database.write(durable=False) as session:
+                session.run_each(_SAVE_REFINED, rows)
 
 
 def _insert(session: Session, new: list[Snapshot]) -> list[Pending]:

@@ -1,21 +1,17 @@
-"""What a station shows of a stored snapshot, by the site with which it was estimated."""
+"""The pictures of a stored snapshot, by the site with which it was estimated."""
 
 import math
 from typing import Any
 
 import numpy as np
-from pydantic_core import to_json
 
-from nearfix.messages.replies import DelayProfile, PowerMap, Stage
+from nearfix.messages.replies import DelayProfile, PowerMap
+from nearfix.messages.snapshots import Snapshot
 from nearfix.model.coordinates import DELAY
 from nearfix.receiver import Receiver
-from nearfix.site.looks import part_of
 from nearfix.site.model import Site
 from nearfix.types import FloatArray
 from nearfix_services.common.errors import ApiError
-from nearfix_services.common.spelling import spell
-from nearfix_services.station.packing import unpack
-from nearfix_services.station.refinement import as_estimate, refined
 from nearfix_services.station.service import StationService
 from nearfix_services.station.store import Entry
 
@@ -25,32 +21,11 @@ _MAX_MAP_TERMS = 2**25
 _MOST_DELAYS = 2048
 
 
-def channel(
-    service: StationService, user: str, epoch: int, stage: Stage | None, subcarrier: int | None, look: int | None
-) -> bytes:
-    """A ChannelMessage, as JSON."""
-    entry, what = _entry(service, user, epoch), f'The snapshot of "{user}" at epoch {epoch}'
-    if entry.algorithm is None:
-        raise ApiError(404, f"{what} is stored but not yet estimated.")
-    if entry.initial is None:
-        raise ApiError(404, f"{what} has no estimate: {service.store.failure(entry.id)}", code="failed")
-    receiver = _fitting(service.sites.receiver(entry.site or service.sites.current, entry.algorithm), entry)
-    better = None if stage == "initial" else refined(service.store, receiver, entry)
-    if stage == "refined" and better is None:
-        raise ApiError(404, f'No prior has refined the channel of "{user}" at epoch {epoch}.')
-    measurements, noise_variance = unpack(better or entry.initial)
-    snapshot, estimate = entry.snapshot, as_estimate(measurements, noise_variance)
-    values = receiver.channel(estimate, snapshot.samples, pilot=snapshot.pilot, carriers=snapshot.carriers)
-    values = part_of(receiver.station, values, subcarrier, look)
-    reply = {"user": user, "epoch": epoch, "stage": "refined" if better else "initial", "algorithm": entry.algorithm}
-    parts = {"re": values.real.tolist(), "im": values.imag.tolist()}
-    return to_json({**reply, "noise_variance": noise_variance, **spell(measurements.tobytes()), "channel": parts})
-
-
 def power_map(service: StationService, user: str, epoch: int, columns: int, rows: int) -> PowerMap:
-    entry = _entry(service, user, epoch)
+    entry = find_entry(service, user, epoch)
     number = entry.site or service.sites.current
-    receiver, samples = _fitting(service.sites.receiver(number, "default"), entry), entry.snapshot.samples
+    receiver, samples = service.sites.receiver(number, "default"), entry.snapshot.samples
+    require_same_radio(receiver, entry.snapshot)
     array = receiver.station.array
     if columns * rows * array.antennas > _MAX_MAP_TERMS:
         raise ApiError(422, "That map is too fine for an array of this size. Ask for fewer columns or rows.")
@@ -103,14 +78,13 @@ def _decibels(power: FloatArray) -> Any:
     return (10 * np.log10(np.maximum(power / (power.max() or 1), _FLOOR))).round(1).tolist()
 
 
-def _entry(service: StationService, user: str, epoch: int) -> Entry:
+def find_entry(service: StationService, user: str, epoch: int) -> Entry:
     entry = service.store.find(user, service.history.own_epoch(user, epoch))
     if entry is None:
         raise ApiError(404, f'This station has no snapshot of "{user}" at epoch {epoch}.')
     return entry
 
 
-def _fitting(receiver: Receiver, entry: Entry) -> Receiver:
-    if (shape := entry.snapshot.samples.shape) != receiver.station.snapshot_shape:
+def require_same_radio(receiver: Receiver, snapshot: Snapshot) -> None:
+    if (shape := snapshot.samples.shape) != receiver.station.snapshot_shape:
         raise ApiError(409, f"That snapshot has the shape {shape}: it was taken before the radio was changed.")
-    return receiver
