@@ -32,7 +32,7 @@ def from_deepmimo(
     if not all(np.array_equal(link.rx_pos, positions) for link in links):
         raise InputError(
             "The base stations' datasets are for different users. Load one set of receivers, as in "
-            "deepmimo.load(name, rx_sets=[0]), and trim each dataset alike."
+            "deepmimo.load(name, rx_sets=[N]) with a number that deepmimo.summary lists, and trim each dataset alike."
         )
     if not all(link.ch_params["freq_domain"] for link in links):
         raise InputError("The channel parameters ask for the time domain, but nearfix needs freq_domain = 1.")
