@@ -79,6 +79,8 @@ class Decision(NamedTuple):
     """False if there were too many seeds to try them all."""
     as_built: bool = False
     """Whether the arrays were taken to be imperfect."""
+    other_candidates: NDArray[np.void] | None = None
+    """Where the stations left that open, the candidates as they are in the opposite case, for `routes` to try."""
 
 
 class Consensus:
@@ -131,7 +133,11 @@ class Consensus:
         epoch = Epoch(np.frombuffer(b"".join(parts), MEASUREMENT), np.array(starts), np.array(noise_variances, float))
         saw_misfit = _saw_misfit(reports, self._small_ids)
         if 2 * sum(saw_misfit) >= len(saw_misfit) > 0:
-            return self._decide_as_built(epoch._replace(records=self._imperfect_arrays.widened(*epoch)), priors)
+            as_built = self._decide_as_built(epoch._replace(records=self._imperfect_arrays.widened(*epoch)), priors)
+            if all(saw_misfit) or not self._site.walls:
+                return as_built
+            ideal = self._decide(self._ideal_stations, self._ideal_site, epoch, _NO_PRIORS)
+            return as_built._replace(other_candidates=ideal.candidates)
         ideal = self._decide(self._ideal_stations, self._ideal_site, epoch, priors)
         if not (self._imperfect_arrays.may_be_hidden and len(epoch.records)):
             return ideal
@@ -139,9 +145,9 @@ class Consensus:
         as_built = self._decide(self._as_built_stations, self._as_built_site, epoch, _NO_PRIORS)
         log_odds_of_ideal = LOG_ODDS_OF_IDEAL - SEEN_MISFIT_NATS * sum(saw_misfit)
         if log_evidence(as_built.hypotheses) < log_evidence(ideal.hypotheses) + log_odds_of_ideal:
-            return ideal
+            return ideal._replace(other_candidates=as_built.candidates)
         priors[:] = np.zeros_like(priors)
-        return self._decide_as_built(epoch, priors)
+        return self._decide_as_built(epoch, priors)._replace(other_candidates=ideal.candidates)
 
     def _decide_as_built(self, epoch: Epoch, priors: Measurements) -> Decision:
         def at_scale(squared_scale: float, priors: Measurements = _NO_PRIORS) -> Decision:
@@ -157,7 +163,7 @@ class Consensus:
         crossings = np.empty((2, 3)) if self._uses_time_differences else None
         epoch.records.flags.writeable = False  # as they come from bytes, or Numba would compile the kernel twice
         as_built = site is self._as_built_site
-        return Decision._make((*decide(site, stations, *epoch, priors, points, crossings), as_built))
+        return Decision(*decide(site, stations, *epoch, priors, points, crossings), as_built)
 
     def fix(self, reports: Mapping[str, Report], decision: Decision) -> Fix:
         """The fix that a decision on these reports amounts to."""

@@ -21,8 +21,8 @@ from nearfix.types import FloatArray, IntArray
 MOST_PATHS = 20
 MOST_TIMED_PATHS = 6
 """Over a band the delays leave few paths that can be the direct one."""
-ECHO_PATHS = 12
-"""In a site with walls a report also holds this many of the strongest paths, which is enough for a station alone."""
+ECHO_PATHS = 16
+"""In a site with walls a report also holds this many of the strongest paths, as a station alone needs a dozen."""
 CLUSTER_CELLS = 1.5
 """On one subcarrier, paths closer than this may be pieces of one that a shadow or an echo has split."""
 UNEXPLAINED = "its strongest path is weaker than what no path explains, so it may be noise or scatter"

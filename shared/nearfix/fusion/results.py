@@ -159,7 +159,7 @@ class Fix:
 
     It is False where the covariance is that of noise and echoes alone. A `Tracker` takes it into account."""
     echoes: tuple[Echo, ...] = field(default=(), repr=False)
-    """In a site with walls, the echoes that the position rests on."""
+    """In a site with walls, the echoes that the position rests on, or that bear it out."""
     wall_hits: Mapping[str, tuple[int, int]] = field(default_factory=dict, repr=False)
     """For an ok fix, by a wall's id: how many of its single bounces the stations reported, and how many were expected.
 

@@ -27,7 +27,7 @@ NEARLY_PLUMB = math.radians(3)
 PLUMB_SIGMA = math.radians(0.5)
 """A wall within NEARLY_PLUMB of upright or level is drawn to that by a prior this wide. Panels overrule it with ease,
 but lines of antennas can hardly measure a wall's lean."""
-INFLATION = 4.0
+INFLATION = 8.0
 """The factor on N_ll⁻¹. Unresolved echoes and the arrays' biases are alike at neighbouring places."""
 
 
@@ -46,7 +46,7 @@ def pair_all(room: Room, sightings: Sequence[Sighting]) -> list[Found]:
     is_surveyed = np.array([sighting.is_surveyed for sighting in sightings])
     given["prior_mean"][is_surveyed] = given["position"][is_surveyed]
     given["prior_precision"][is_surveyed] = 1 / SURVEY_SIGMA_M**2
-    found = [room.search(sighting.candidates, given[k : k + 1], 0) for k, sighting in enumerate(sightings)]
+    found = [room.search(sighting.candidates, given[k : k + 1]) for k, sighting in enumerate(sightings)]
     return [one for one in found if len(one.pairs)]
 
 

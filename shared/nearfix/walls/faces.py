@@ -37,12 +37,15 @@ class Bounces:
     """For each sure single bounce, the user, the bounce and the station, shape (single bounces, 3, 3)."""
     evidence: float
     """The sum of the single bounces' log ratios."""
+    misfit: float
+    """The median of their squared Mahalanobis distances for each coordinate; infinite without one."""
 
 
 def collect_bounces(room: Room, epochs: Sequence[Found]) -> list[Bounces]:
     """For each of the room's walls."""
     routes = room.routes[np.concatenate([found.pairs["route"] for found in epochs])]
     log_ratios = np.concatenate([found.pairs["log_ratio"] for found in epochs])
+    misfits = np.concatenate([f.pairs["squared_distance"] / f.arrivals["count"][f.pairs["arrival"]] for f in epochs])
     points = np.concatenate([found.predictions["bounces"] for found in epochs])
     users = np.repeat([found.best["position"] for found in epochs], [len(found.pairs) for found in epochs], axis=0)
     ends = np.stack([users, points[:, 0], room.stations["position"][routes["station"]]], axis=1)
@@ -53,7 +56,8 @@ def collect_bounces(room: Room, epochs: Sequence[Found]) -> list[Bounces]:
         is_on_wall = is_bounce & (routes["walls"] == w)
         is_single = is_on_wall[:, 0] & (routes["bounces"] == 1)
         evidence = float(log_ratios[is_single].sum())
-        collected.append(Bounces(points[is_on_wall & is_sure[:, None]], ends[is_single & is_sure], evidence))
+        misfit = float(np.median(misfits[is_single])) if is_single.any() else math.inf
+        collected.append(Bounces(points[is_on_wall & is_sure[:, None]], ends[is_single & is_sure], evidence, misfit))
     return collected
 
 

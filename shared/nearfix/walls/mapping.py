@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from nearfix.fusion.routes.room import Found, Room
 from nearfix.site.model import Site
 from nearfix.site.walls import MAX_WALLS, Wall
 from nearfix.walls.adjustment import Plane, adjusted_planes, pair_all
-from nearfix.walls.faces import collect_bounces, is_hidden, is_same_plane, wall_round
+from nearfix.walls.faces import Bounces, collect_bounces, is_hidden, is_same_plane, wall_round
 from nearfix.walls.proposals import propose
 from nearfix.walls.sightings import Sighting
 
@@ -24,6 +25,11 @@ LEAST_BOUNCES = 6
 """Twice as many single bounces as a plane has unknowns."""
 LEAST_NATS = 30.0
 """The least sum of their log ratios. Chance alone stays below this."""
+STRONG_SHARE = 0.5
+"""A wall is strong if it has this share of the greatest such sum."""
+MOST_MISFIT, MOST_MISFIT_RATIO = 1.5, 2.5
+"""Among much scatter, any plane finds paths near its echoes by chance, but those fit loosely. So a wall that is not
+strong is dropped if its `Bounces.misfit` exceeds the first number, and also the second times the best strong wall's."""
 
 
 class Mapper:
@@ -89,16 +95,13 @@ class Mapper:
             return
         first = len(self._stated)
         paired, expected = np.sum([room.hits(found) for found in epochs], axis=0)[:, first:]
-        learnt = zip(
-            adjusted_planes(room, epochs),
-            collect_bounces(room, epochs)[first:],
-            paired / np.maximum(expected, 1),
-            strict=True,
-        )
-        for plane, bounces, hit_rate in sorted(learnt, key=lambda one: -one[1].evidence):
-            if len(bounces.ends) < LEAST_BOUNCES or bounces.evidence < LEAST_NATS:
-                continue
-            wall = wall_round(plane, bounces.points, "adjusted", hit_rate)
+        all_bounces = collect_bounces(room, epochs)
+        hit_rates = paired / np.maximum(expected, 1)
+        learnt = zip(adjusted_planes(room, epochs), all_bounces[first:], hit_rates, strict=True)
+        lasting = compress(learnt, _borne_out(all_bounces)[first:])
+        for plane, bounces, hit_rate in sorted(lasting, key=lambda one: -one[1].evidence):
+            widened = replace(plane, covariance=max(bounces.misfit, 1.0) * plane.covariance)
+            wall = wall_round(widened, bounces.points, "adjusted", hit_rate)
             if same := [k for k, other in enumerate(self.walls) if is_same_plane(other, wall)]:
                 self._extend(same[0], wall)
             else:
@@ -109,3 +112,16 @@ class Mapper:
         wall = self.walls[index]
         plane = Plane(wall.centre, wall.frame, wall.full_covariance)
         self.walls[index] = wall_round(plane, np.array(wall.corners + other.corners), wall.id, wall.hit_rate)
+
+
+def _borne_out(walls: Sequence[Bounces]) -> list[bool]:
+    """Whether each wall has the evidence to last."""
+    strong = STRONG_SHARE * max(wall.evidence for wall in walls)
+    least = min((wall.misfit for wall in walls if wall.evidence >= strong), default=0.0)
+    most_misfit = max(MOST_MISFIT, MOST_MISFIT_RATIO * least)
+    return [
+        len(wall.ends) >= LEAST_BOUNCES
+        and wall.evidence >= LEAST_NATS
+        and (wall.evidence >= strong or wall.misfit <= most_misfit)
+        for wall in walls
+    ]

@@ -22,9 +22,9 @@ LEAST_PLACES = 16
 FIRST_EPOCHS = 12
 """If so many, from all over the recording, have under LEAST_PATHS a report on average, the rest are not estimated."""
 LEAST_PATHS = 1.2
-HELD_OUT_EVERY = 4
+HELD_OUT_EVERY = 3
 RUN = 3
-"""Every fourth run of three places is held out."""
+"""Every third run of three places is held out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +91,9 @@ def learn_from_reports(site: Site, epochs: Iterable[tuple[Reports, FloatArray | 
     stated = replace(site, walls=tuple(wall for wall in site.walls if not wall.is_learnt))
     trial = try_map(stated, mapped, held_out)
     outcome = (
-        f"Of {trial.fixes} fixes from held-out epochs with direct paths hidden, {trial.right_with} were within "
-        f"{site.ok_error:g} m with them and {trial.right_without} without; {trial.misleading_with} and "
-        f"{trial.misleading_without} were ok yet further off."
+        f"Of {trial.fixes} trial fixes from held-out epochs, two thirds with direct paths hidden, the walls made "
+        f"{trial.better} better and {trial.worse} worse; {trial.misleading_with} were ok yet wrong with them, and "
+        f"{trial.misleading_without} without."
     )
     if not trial.helps:
         return WallResult(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from nearfix.estimation.measurement import Report
 from nearfix.estimation.results import UnusableSamplesError
 from nearfix.fusion.consensus import Consensus
+from nearfix.fusion.packing import site_extent
 from nearfix.fusion.routes.room import Records
 from nearfix.receiver import Receiver
 from nearfix.site.model import Site
@@ -17,6 +18,8 @@ from nearfix.types import FloatArray
 
 SURVEY_SIGMA_M = 0.02
 """What is assumed of a true position's error on each axis, as by a tape."""
+ROUGH_SHARE = 0.04
+"""A fix will do if it is ok but for a 95% region that reaches this share of the site's diagonal."""
 SAME_PLACE_M = 0.25
 """Only one epoch is kept in each square of this side. A user who stands still would make a wall of any scatterer."""
 _ANY_WALL = Wall(id="any", corners=((0, 0, 0), (1, 0, 0), (0, 1, 0)))
@@ -36,7 +39,6 @@ class Sighting:
     covariance: FloatArray
     """Shape (3, 3)."""
     is_surveyed: bool
-    as_built: bool
 
 
 def full_reporter(site: Site) -> Callable[[Iterable[ArrayLike | None]], Reports]:
@@ -59,7 +61,9 @@ def full_reporter(site: Site) -> Callable[[Iterable[ArrayLike | None]], Reports]
 
 def sightings(site: Site, epochs: Iterable[tuple[Reports, FloatArray | None]]) -> Iterator[Sighting]:
     """One for each epoch at a new place, from its reports and its true position, if it has one."""
-    consensus, size = Consensus(replace(site, walls=())), site.dimensions
+    rough = max(site.ok_ellipse, ROUGH_SHARE * site_extent(site))
+    consensus = Consensus(replace(site, walls=(), ok_ellipse=rough, ok_error=max(site.ok_error, rough)))
+    size = site.dimensions
     visited = set()
     for reports, truth in epochs:
         decision = consensus.decide(reports)
@@ -75,4 +79,4 @@ def sightings(site: Site, epochs: Iterable[tuple[Reports, FloatArray | None]]) -
             continue
         if (place := tuple(np.floor(position[:2] / SAME_PLACE_M))) not in visited:
             visited.add(place)
-            yield Sighting(reports, decision.candidates, position, covariance, truth is not None, decision.as_built)
+            yield Sighting(reports, decision.candidates, position, covariance, truth is not None)

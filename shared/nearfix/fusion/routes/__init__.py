@@ -8,7 +8,8 @@ route it took.
 2. `seeds` follows the strongest paths back along the routes that they may have taken. Where two meet, a user may be.
 3. `pairing` pairs paths with routes one to one, and `fitting` fits the position and the clocks to the pairs, in turns.
 4. `search` runs those for one epoch. It is compiled only for a site with walls.
-5. `linearised` carries the errors of walls and poses into the covariance, and `fusion` makes the fix.
+5. `room` carries the errors of walls and poses into the covariance, and `fixes` gives the status.
+6. `fusion` runs all that beside `Consensus`, and `agreement` chooses between their two fixes.
 
 Positions, delays and clocks are in metres. A path's four coordinates are those of `model.coordinates`.
 """

@@ -16,12 +16,11 @@ from nearfix.fusion.routes.records import Arrival, Estimate, Pair, RouteProblem
 from nearfix.fusion.routes.tracing import as_point, predict
 from nearfix.model.coordinates import COORDINATES, DELAY
 from nearfix.numerics.cholesky import factor, invert, root_determinant, solve
-from nearfix.numerics.jit import inner
+from nearfix.numerics.jit import inlined, inner
 from nearfix.numerics.layout import RecordArray
 
 DEGREES_OF_FREEDOM = 4.0
 """ν. The tails are heavy, because many an echo is two that the radio cannot resolve."""
-MOST_STEPS = 5
 SETTLED = 0.05
 """The fit ends at a step whose squared length is less than this, in standard deviations."""
 EDGE_M = 0.1
@@ -37,7 +36,7 @@ def misfit(arrival: Arrival, squared_distance: float) -> float:
     return 0.5 * (DEGREES_OF_FREEDOM + arrival.count) * math.log(1 + squared_distance / DEGREES_OF_FREEDOM)
 
 
-@inner
+@inlined
 def _linearise(problem: RouteProblem, pairs: RecordArray[Pair], estimate: Estimate) -> None:
     """Set the pairs' residuals and weights, and the normal equations of the position with the clocks eliminated."""
     normal, prediction, size = problem.normal, problem.predictions[0], problem.site.dimensions
@@ -84,18 +83,18 @@ def _linearise(problem: RouteProblem, pairs: RecordArray[Pair], estimate: Estima
 
 
 @inner
-def fit(problem: RouteProblem, pairs: RecordArray[Pair], estimate: Estimate) -> None:
+def fit(problem: RouteProblem, pairs: RecordArray[Pair], estimate: Estimate, most_steps: int) -> None:
     """Move the estimate and the problem's clocks to the best fit of its pairs, and set its covariance and its ratio."""
     site, normal, size = problem.site, problem.normal, problem.site.dimensions
     step = normal[3]
-    for steps in range(MOST_STEPS + 1):
+    for steps in range(most_steps + 1):
         _linearise(problem, pairs, estimate)
         factor(normal, size)
         squared_step = solve(normal, size, step)
         for clock in problem.clocks:
             if clock.information > 0:
                 squared_step += clock.gradient**2 / clock.information
-        if squared_step < SETTLED or steps == MOST_STEPS:
+        if squared_step < SETTLED or steps == most_steps:
             break
         for k in range(size):
             estimate.position[k] += step[k]

@@ -6,7 +6,8 @@ Near the fitted position, the residuals of all pairs' coordinates are
 
 The fit weighs the rows by W as if they were independent, so it moves by K·e, with K = (Aᵀ·W·A)⁻¹·Aᵀ·W. But the errors
 behind G, of covariance Σ, are common to many rows. So the position's covariance is K·(C + G·Σ·Gᵀ)·Kᵀ, with C the
-arrivals' own variances.
+arrivals' own variances. Where the other rows cannot check a row, Student's t does not weigh its outliers down. So C
+is raised by the factor 1 + UNCHECKED·h, where the row's leverage h is its entry on the diagonal of A·K.
 """
 
 from collections.abc import Collection
@@ -17,11 +18,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.fusion.environments import ENVIRONMENTS
+from nearfix.fusion.kernels.records import HEIGHT
 from nearfix.fusion.packing import pack_site, pack_stations
 from nearfix.fusion.routes.packing import assign_clocks, pack_routes, pack_walls
 from nearfix.fusion.routes.records import ESTIMATE, MOST_BOUNCES, WALL_TERMS
 from nearfix.fusion.routes.search import presences, search
-from nearfix.model.coordinates import COORDINATES, DELAY
+from nearfix.model.coordinates import COORDINATES, COSINE, DELAY
 from nearfix.model.geometry import POSE_TERMS
 from nearfix.site.model import Site
 from nearfix.types import FloatArray, IntArray
@@ -30,6 +32,10 @@ Records = NDArray[np.void]
 
 STATION_TERMS = len(POSE_TERMS) + 1
 """A station's errors are those of its pose, and then that of its clock."""
+UNCHECKED = 2.0
+"""Chosen so that the regions of lone stations hold in ray-traced rooms."""
+ON_WALL_M = 0.2
+"""A station this near to a wall may be on either side of it."""
 EXPECTED_AHEAD = 0.2
 """An echo is expected only within this cosine (78°) of straight ahead, where an antenna's gain is sure."""
 
@@ -50,11 +56,15 @@ class Found(NamedTuple):
         return best
 
     @property
-    def explained(self) -> float:
-        """The share of the reported paths' summed amplitudes that is paired. Each station's strongest counts as 1."""
-        arrivals = self.arrivals
-        is_new_path = np.diff(arrivals["index"], prepend=-1) | np.diff(arrivals["station"], prepend=-1) != 0
-        return float(arrivals["amplitude"][self.pairs["arrival"]].sum() / arrivals["amplitude"][is_new_path].sum())
+    def leading(self) -> Records:
+        """The hypotheses that have pairs, the likeliest first."""
+        ranked = self.hypotheses[np.argsort(-self.hypotheses["log_ratio"], kind="stable")]
+        return ranked[np.isfinite(ranked["log_ratio"])]
+
+    @property
+    def log_ratio(self) -> float:
+        """The likeliest hypothesis's, or −inf without one."""
+        return float(self.hypotheses["log_ratio"].max(initial=-np.inf))
 
 
 class Linearised(NamedTuple):
@@ -83,6 +93,11 @@ class Room:
         self._sites = pack_site(site, environment)
         self.stations = pack_stations(site, environment)
         self.stations["timing_variance"][self._clocks != 1] = 0
+        heights = np.sum((self.stations["position"][:, None] - self.walls["centre"]) * self.walls["frame"][:, 2], -1)
+        self._station_sides = (heights > -ON_WALL_M).all(axis=0) * 1 - (heights < ON_WALL_M).all(axis=0)
+        """For each wall, ±1 if all stations are on that side of it, and else 0."""
+        is_narrowband = np.isinf(self.stations["delay_resolution"])
+        self._piece_widths = np.where(is_narrowband, self.stations["cosine_resolution"], 0.0)
         self.wall_terms = WALL_TERMS * len(self.walls)
         self.error_covariance = np.zeros((self.wall_terms + STATION_TERMS * len(self.stations),) * 2)
         """Σ."""
@@ -116,10 +131,21 @@ class Room:
         estimates["prior_precision"] = self._sites["prior_precision"][0, :3]
         return estimates
 
-    def search(self, candidates: Records, given: Records, most_seeds: int) -> Found:
+    def search(self, candidates: Records, given: Records, most_anchors: int = 0, most_seeds: int = 0) -> Found:
         """The hypotheses from the `given` estimates and from seeds. `candidates` are those of a `Decision`."""
         packed = self._sites, self.stations, self.walls, self.routes, self._route_starts, self._clocks
-        return Found._make(search(*packed, candidates, given, most_seeds))
+        return Found._make(search(*packed, candidates, given, most_anchors, most_seeds))
+
+    def mirrored_inside(self, estimate: Records) -> Records:
+        """The images of one estimate in the walls that part it from all the stations."""
+        normals, position = self.walls["frame"][:, 2], estimate["position"][0]
+        heights = np.sum((position - self.walls["centre"]) * normals, axis=1)
+        is_outside = heights * self._station_sides < 0
+        images = np.repeat(estimate, np.count_nonzero(is_outside))
+        images["position"] -= 2 * heights[is_outside, None] * normals[is_outside]
+        if self.site.dimensions == 2:
+            images["position"][:, HEIGHT] = position[HEIGHT]
+        return images
 
     def linearise(self, found: Found) -> Linearised:
         """The likeliest hypothesis as a linear model."""
@@ -152,12 +178,38 @@ class Room:
     def covariance(self, found: Found, inflation: float) -> FloatArray:
         """Of the likeliest position, where the arrivals' own variances are too small by the factor `inflation`."""
         model, size = self.linearise(found), self.site.dimensions
-        gain = model.state_covariance[:size] @ model.by_state.T * model.weights
+        gain = model.state_covariance @ model.by_state.T * model.weights
+        variances = inflation * model.own_variances * (1 + UNCHECKED * np.sum(model.by_state * gain.T, axis=1))
+        gain = gain[:size]
         common = gain @ model.by_errors
         own = model.state_covariance[:size, :size]
         from_prior = own * found.best["prior_precision"][:size] @ own
-        covariance = inflation * gain * model.own_variances @ gain.T + common @ self.error_covariance @ common.T
+        covariance = gain * variances @ gain.T + common @ self.error_covariance @ common.T
         return np.asarray((covariance + covariance.T) / 2 + from_prior)
+
+    def explained(self, found: Found) -> float:
+        """The share of the arrivals' summed amplitudes that is paired. Each station's strongest counts as 1.
+
+        A path's lobes count once. So do its pieces, which a shadow or an unresolved echo leaves on one subcarrier.
+        """
+        arrivals, paired = found.arrivals, found.pairs["arrival"]
+        stations, cosines = arrivals["station"], arrivals["value"][:, COSINE]
+        paths = np.cumsum(np.diff(arrivals["index"], prepend=-1) | np.diff(stations, prepend=-1) != 0)
+        is_explained = np.zeros(len(arrivals) + 1, bool)
+        is_explained[paths[paired]] = True
+        if self._piece_widths.any():
+            is_near = np.abs(cosines[:, None] - cosines[paired]) < self._piece_widths[stations[paired]]
+            is_explained[paths[np.any(is_near & (stations[:, None] == stations[paired]), axis=1)]] = True
+        amplitudes = np.zeros(len(is_explained))
+        amplitudes[paths] = arrivals["amplitude"]
+        return float(amplitudes @ is_explained / amplitudes.sum())
+
+    def evidence_by_wall(self, found: Found) -> FloatArray:
+        """For each wall, the sum of the log ratios of the pairs that bounce off it."""
+        routes = self.routes[found.pairs["route"]]
+        is_bounce = np.arange(MOST_BOUNCES) < routes["bounces"][:, None]
+        log_ratios = found.pairs["log_ratio"][:, None] * is_bounce
+        return np.bincount(routes["walls"].ravel(), log_ratios.ravel(), len(self.walls))
 
     def hits(self, found: Found) -> tuple[IntArray, IntArray]:
         """For each wall, its single bounces that were paired, and those that the likeliest position expects."""

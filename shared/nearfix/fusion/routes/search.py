@@ -24,12 +24,14 @@ from nearfix.fusion.routes.records import (
 from nearfix.fusion.routes.seeds import find_seeds
 from nearfix.fusion.routes.tracing import as_point, dot, minus, predict, row, set_errors, trace
 from nearfix.model.coordinates import COORDINATES, DELAY
-from nearfix.numerics.jit import inner, kernel
+from nearfix.numerics.jit import inner, intp, kernel
 from nearfix.numerics.layout import RecordArray
 from nearfix.types import FloatArray, IntArray
 
 MOST_ROUNDS = 4
 """Of pairing and fitting, for one hypothesis."""
+MOST_STEPS = 5
+"""Of Gauss-Newton, in each round."""
 LEAST_GAIN = 0.5
 """The rounds end when one adds fewer nats than this."""
 HOPELESS = 0.25
@@ -109,6 +111,7 @@ def search(
     clock_of: IntArray,
     candidates: RecordArray[Candidate],
     given: RecordArray[Estimate],
+    most_anchors: int,
     most_seeds: int,
 ) -> tuple[RecordArray[Arrival], RecordArray[Estimate], RecordArray[Pair], RecordArray[Prediction]]:
     """Grow a hypothesis from each `given` estimate, and then from up to `most_seeds` of `seeds.find_seeds`.
@@ -136,7 +139,7 @@ def search(
         np.empty(OPTIONS_PER_ARRIVAL * len(arrivals), PAIR),
         np.zeros((4, 3)),
     )
-    seeds = find_seeds(problem) if most_seeds > 0 else np.zeros(0, ESTIMATE)
+    seeds = find_seeds(problem, most_anchors) if most_seeds > 0 else np.zeros(0, ESTIMATE)
     hypotheses = np.zeros(len(given) + most_seeds, ESTIMATE)
     pairs = np.empty(len(arrivals), PAIR)
     best_pairs = np.empty(len(arrivals), PAIR)
@@ -155,7 +158,7 @@ def search(
         last = HOPELESS * hypotheses[best].log_ratio if count > 0 else -math.inf
         for _ in range(MOST_ROUNDS):
             choose_pairs(problem, pairs, hypothesis)
-            fit(problem, pairs, hypothesis)
+            fit(problem, pairs, hypothesis, intp(MOST_STEPS))
             if not hypothesis.log_ratio > last + LEAST_GAIN:
                 break
             last = hypothesis.log_ratio

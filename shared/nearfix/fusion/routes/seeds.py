@@ -38,12 +38,13 @@ from nearfix.fusion.routes.tracing import (
     trace,
 )
 from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, UP_COSINE
-from nearfix.numerics.jit import inner, intp
+from nearfix.numerics.jit import inlined, inner, intp
 from nearfix.numerics.layout import RecordArray
 
-MOST_ANCHORS = 48
-"""So many of the likeliest legs are crossed with each other, whatever the number of stations and walls."""
-MOST_VOTERS = 128
+VOTERS_PER_ANCHOR = 3
+"""The *anchors* are the likeliest legs, which are crossed with each other. So many times as many legs vote."""
+SEED_STEPS = 2
+"""Of Gauss-Newton, from the point at which two legs meet."""
 SLACK_M = 0.3
 """Added to a leg's width, for the errors of walls and poses."""
 WIDTHS = 3.0
@@ -66,7 +67,7 @@ def _direction(site: PackedSite, arrival: Arrival, route: Route, length: float) 
     return plus(plus(plus((0.0, 0.0, 0.0), u, row(frame, 0)), forward, row(frame, 1)), v, row(frame, 2))
 
 
-@inner
+@inlined
 def _set_leg(
     site: PackedSite, walls: RecordArray[PackedWall], arrival: Arrival, route: Route, scratch: Prediction, leg: Leg
 ) -> float:
@@ -135,7 +136,7 @@ def _likeliest(legs: RecordArray[Leg], most: int) -> RecordArray[Leg]:
     """Up to `most` of the legs, in their order."""
     chosen = np.empty(min(most, len(legs)), LEG)
     low, high = -30.0, 30.0
-    for _ in range(20):  # bisect for the least log odds that so many legs exceed
+    for _ in range(12):  # bisect for the least log odds that so many legs exceed
         count = 0
         for leg in legs:
             count += leg.log_odds > (low + high) / 2
@@ -203,12 +204,12 @@ def _votes(problem: RouteProblem, voters: RecordArray[Leg], seed: Estimate, skip
 
 
 @inner
-def find_seeds(problem: RouteProblem) -> RecordArray[Estimate]:
+def find_seeds(problem: RouteProblem, most_anchors: int) -> RecordArray[Estimate]:
     """A seed for each two likely legs that meet, whose log ratio includes the votes."""
     site, prediction = problem.site, problem.predictions[0]
-    voters = _likeliest(_list_legs(problem), intp(MOST_VOTERS))
-    anchors = _likeliest(voters, intp(MOST_ANCHORS))
-    seeds = np.zeros(len(anchors) ** 2 // 2 + 1, ESTIMATE)
+    voters = _likeliest(_list_legs(problem), VOTERS_PER_ANCHOR * most_anchors)
+    anchors = _likeliest(voters, most_anchors)
+    seeds = np.empty(len(anchors) ** 2 // 2 + 1, ESTIMATE)
     pairs = np.empty(2, PAIR)
     count = 0
     for j in range(len(anchors)):
@@ -233,7 +234,7 @@ def find_seeds(problem: RouteProblem) -> RecordArray[Estimate]:
                 pairs[p].route = leg.route
                 pairs[p].log_odds = leg.log_odds
                 problem.clocks[arrival.clock].offset = pairs[p].residual[DELAY]
-            fit(problem, pairs, seed)
+            fit(problem, pairs, seed, intp(SEED_STEPS))
             if pairs[0].squared_distance + pairs[1].squared_distance < GATE:
                 seed.log_ratio += _votes(problem, voters, seed, (first.arrival, second.arrival))
                 count += 1

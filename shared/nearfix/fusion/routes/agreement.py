@@ -1,0 +1,40 @@
+"""What to report when the direct paths alone give an ok fix, and all the routes together give one too.
+
+A map can be out of date, and the direct paths do not depend on it. So the echoes move a position only where they add
+much to it, and only within what the direct paths allow.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nearfix.fusion.consensus import AGREES
+from nearfix.fusion.results import Fix
+
+WORTHWHILE = 0.5
+"""The echoes move the position if they cut the sum of its variances to this share."""
+DISAGREEMENT = "the direct paths and the echoes disagree on the position: a wall or a station may have moved"
+
+
+def keeps_direct_paths(by_routes: Fix, direct: Fix) -> bool:
+    """Whether the fix by routes takes as direct every path that the other rests on."""
+    verdicts = zip(by_routes.stations, direct.stations, strict=True)
+    return all(own.path == other.path for own, other in verdicts if other.state == "used")
+
+
+def reconciled(by_routes: Fix, direct: Fix, ok_error: float) -> Fix:
+    """One fix from two that are both ok."""
+    first, second = direct.hypotheses[0], by_routes.hypotheses[0]
+    gap = second.position - first.position
+    agree = gap @ np.linalg.solve(first.covariance + second.covariance, gap) < AGREES
+    if keeps_direct_paths(by_routes, direct):
+        if agree and np.trace(second.covariance) < WORTHWHILE * np.trace(first.covariance):
+            return by_routes
+        return replace(direct, stations=by_routes.stations, echoes=by_routes.echoes, wall_hits=by_routes.wall_hits)
+    verdicts = zip(by_routes.stations, direct.stations, strict=True)
+    is_image = not any(own.path is not None and own.path == other.path for own, other in verdicts)
+    if agree or is_image or np.linalg.norm(gap) < ok_error / 2:
+        return by_routes
+    covariance = (first.covariance + second.covariance + np.outer(gap, gap)) / 2
+    hypotheses = replace(first, probability=0.5), replace(second, probability=0.5)
+    return replace(direct, status="degraded", reason=DISAGREEMENT, covariance=covariance, hypotheses=hypotheses)
