@@ -32,6 +32,7 @@ from .fusion.results import Hypothesis as Hypothesis
 from .fusion.results import Verdict as Verdict
 from .locator import Locator as Locator
 from .locator import LoopResult as LoopResult
+from .messages.channels import StationChannel as StationChannel
 from .messages.fields import ComplexNumber as ComplexNumber
 from .messages.fields import ComplexVector as ComplexVector
 from .messages.paths import PathMessage as PathMessage
