@@ -13,6 +13,9 @@ from nearfix.model.radio import Radio
 from nearfix.support.printing import brief_repr
 from nearfix.types import ComplexArray, FloatArray
 
+_VALUES_AT_ONCE = 2**13
+"""Responses are computed together up to this size, where their own work outweighs the fixed cost of NumPy's calls."""
+
 
 class UnusableSamplesError(InputError):
     """A working antenna's sample is NaN, infinite, or too large to square."""
@@ -158,6 +161,10 @@ def as_snapshot(samples: ArrayLike, shape: tuple[int, ...], *, batch: bool = Fal
 def superpose(radio: Radio, paths: Sequence[Path]) -> ComplexArray:
     """The channel that the paths make at a radio's antennas, shape (antennas[, subcarriers])."""
     channel = np.zeros(radio.channel_shape, dtype=np.complex128)
-    for path in paths:
-        channel += path.gain * radio.response(path.coordinates, path.behind)
+    size = max(_VALUES_AT_ONCE // channel.size, 1)
+    for first in range(0, len(paths), size):
+        group = paths[first : first + size]
+        responses = radio.response([path.coordinates for path in group], [path.behind for path in group])
+        for path, response in zip(group, responses, strict=True):
+            channel += path.gain * response
     return channel

@@ -53,7 +53,11 @@ def direction(cosine: ArrayLike, up_cosine: ArrayLike, behind: ArrayLike = False
     u = np.asarray(cosine, dtype=np.float64)
     v = np.asarray(up_cosine, dtype=np.float64)
     ahead = np.sqrt(np.maximum(1 - u * u - v * v, 1e-12)) * np.where(behind, -1, 1)
-    return np.stack(np.broadcast_arrays(u, ahead, v), axis=-1)
+    vector = np.empty((*np.shape(ahead), 3))
+    vector[..., 0] = u
+    vector[..., 1] = ahead
+    vector[..., 2] = v
+    return vector
 
 
 class Lattice(NamedTuple):
@@ -140,6 +144,11 @@ class Array(ABC):
             return 3
         return 2 if tall else 1
 
+    @cached_property
+    def _squared_radii(self) -> FloatArray:
+        """|p_m|², shape (antennas,)."""
+        return np.asarray(np.sum(self.elements**2, axis=1))
+
     def excess(
         self, cosine: ArrayLike, inverse_range: ArrayLike, up_cosine: ArrayLike = 0.0, behind: ArrayLike = False
     ) -> FloatArray:
@@ -148,7 +157,7 @@ class Array(ABC):
         The arguments broadcast against each other.
         """
         q = np.asarray(inverse_range, dtype=np.float64)[..., None]
-        lead = np.sum(self.elements**2, axis=1) * q - 2 * direction(cosine, up_cosine, behind) @ self.elements.T
+        lead = self._squared_radii * q - 2 * direction(cosine, up_cosine, behind) @ self.elements.T
         return np.asarray(lead / (1 + np.sqrt(np.maximum(1 + q * lead, 1e-12))))
 
     def path_differences(
