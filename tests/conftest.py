@@ -1,6 +1,6 @@
 """What all tests share: one BLAS thread, seeded property tests, and the rule for skipping.
 
-A test marked `docker`, `postgres`, `browser`, `mosquitto` or `gnuradio` is skipped, with the reason, where that tool
+A test marked with the name of a tool in NEEDS is skipped, with the reason, where that tool
 is absent. With NEARFIX_TEST_NO_SKIPS=1, which .ci/run sets, any skip is a failure.
 """
 
@@ -12,7 +12,7 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS
 import hypothesis
 import pytest
 
-from tests.support.tools import find_chromium, find_compose, find_gnuradio, find_mosquitto, find_postgres
+from tests.support.tools import find_chromium, find_compose, find_gnuradio, find_mosquitto, find_postgres, find_tool
 
 hypothesis.settings.register_profile(
     "quick",
@@ -30,6 +30,7 @@ NEEDS = {
     "browser": (find_chromium, "needs Chromium (Debian's package chromium)"),
     "mosquitto": (find_mosquitto, "needs the MQTT broker Mosquitto (Debian's package mosquitto)"),
     "gnuradio": (find_gnuradio, "needs GNU Radio (Debian's package gnuradio)"),
+    "promtool": (lambda: find_tool("promtool"), "needs promtool (Debian's package prometheus)"),
 }
 
 

@@ -11,6 +11,7 @@ from pydantic import TypeAdapter
 
 from nearfix.errors import InputError
 from nearfix.messages import binary, reports, snapshots
+from nearfix.messages.drift import ArrayCondition
 from nearfix.messages.fields import ComplexVector, Receipt
 from nearfix.messages.replies import (
     SiteDescription,
@@ -51,6 +52,7 @@ def create_station_app(site: Site, station_id: str, settings: StationSettings) -
             backlog=service.store.backlog,
             last_report_age_s=service.last_report_age,
             site=site_fingerprint,
+            array=service.array.condition.state,
         )
 
     app = create_app(
@@ -69,6 +71,11 @@ def create_station_app(site: Site, station_id: str, settings: StationSettings) -
     async def get_description() -> SiteDescription:
         """All of the site file that affects this station's results. Fusion compares it with its own."""
         return SiteDescription(settings=json.loads(description))
+
+    @app.get("/v1/array", tags=["site"])
+    async def get_array() -> ArrayCondition:
+        """Whether the array has lost antennas or their phases. Fusion turns this into `drift` at /v1/stations."""
+        return service.array.condition
 
     return app
 

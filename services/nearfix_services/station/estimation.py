@@ -19,6 +19,7 @@ from nearfix.receiver import Receiver
 from nearfix.types import Algorithm
 from nearfix_services.common.metrics import SECONDS
 from nearfix_services.common.worker import Worker
+from nearfix_services.station.array_watch import ArrayWatch
 from nearfix_services.station.packing import pack, pack_as_report
 from nearfix_services.station.store import Estimated, Pending, StationStore
 
@@ -56,6 +57,7 @@ class Estimation:
         algorithm: Algorithm,
         site: int,
         on_reports: Callable[[], None],
+        array_watch: ArrayWatch | None = None,
     ) -> None:
         """`site` is the number of the site that the receivers belong to."""
         self.worker = Worker("estimation", self.step)
@@ -64,6 +66,7 @@ class Estimation:
         self._site, samples = site, math.prod(receivers(algorithm).station.snapshot_shape)
         self._batch = min(max(BATCH_SAMPLES // samples, 1), BATCH)
         self._group = min(max(GROUP_SAMPLES // samples, 1), GROUP)
+        self._array_watch = array_watch
         self._suspects = min(store.pending_count, self._batch)
 
     def step(self) -> float:
@@ -94,6 +97,9 @@ class Estimation:
         self._on_reports()
         self._suspects = max(self._suspects - len(done), 0)
         _record(entries, outcomes)
+        for entry, outcome in zip(entries, outcomes, strict=False):
+            if self._array_watch and entry.snapshot and not isinstance(outcome, Exception):
+                self._array_watch.offer(entry.user, entry.epoch, entry.snapshot, outcome[0])
         return 0 if self._store.pending_count else math.inf
 
     def _groups(self, snapshots: list[Snapshot | None]) -> Iterator[list[Snapshot]]:

@@ -25,6 +25,7 @@ from nearfix_services.common.peer import Form, Peer, json_list
 from nearfix_services.common.retention import retention_worker
 from nearfix_services.common.sqlite import SqliteDatabase
 from nearfix_services.common.worker import Worker, running
+from nearfix_services.station.array_watch import ArrayWatch
 from nearfix_services.station.estimation import Estimation
 from nearfix_services.station.history import History
 from nearfix_services.station.refinement import take_priors
@@ -67,7 +68,10 @@ class StationService:
         self._reporter = Worker("reports", self._report)
         self._retention = retention_worker(self.store.outbox.expire, settings.retention_s)
         self._progress = Worker("progress", self._save_progress)
-        self.estimation = Estimation(self.store, receivers, settings.algorithm, self.sites.current, self._reporter.wake)
+        self.array = ArrayWatch(self.station)
+        self.estimation = Estimation(
+            self.store, receivers, settings.algorithm, self.sites.current, self._reporter.wake, self.array
+        )
         self.snapshots = GroupCommit("snapshots", self._accept, self.database.sync)
         self.priors = GroupCommit("priors", functools.partial(take_priors, self.store), self.database.sync)
         QUEUE_DEPTH.labels("snapshots").set_function(lambda: self.store.pending_count)
@@ -77,7 +81,7 @@ class StationService:
     def running(self) -> Iterator[None]:
         workers = self.snapshots.worker, self.estimation.worker, self._reporter, self.priors.worker, self._retention
         with closing(self.database):
-            with running(*workers, self._progress):
+            with running(*workers, self._progress, self.array.worker):
                 yield
             with suppress(StorageError):
                 self.store.outbox.save_progress()

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from nearfix.fusion.results import State, Status
-from nearfix.messages.drift import Drift
+from nearfix.messages.drift import ArrayState, Drift, WallHealth
 from nearfix.messages.fields import ComplexVector, Matrix, Message, SquareMatrix
 from nearfix.messages.paths import PathMessage, PlaceMessage
 from nearfix.site.model import Environment
@@ -232,6 +232,8 @@ class StationReadiness(Health):
     """Since fusion last took a report; null if it has not since the station started."""
     site: str | None = None
     """A fingerprint of what /v1/site/description gives."""
+    array: ArrayState = "unknown"
+    """Whether it has lost antennas or their phases. /v1/array has the details."""
 
 
 class StationHealth(Message):
@@ -251,3 +253,5 @@ class StationHealth(Message):
 
 class StationList(Message):
     stations: list[StationHealth]
+    walls: list[WallHealth] = Field(default_factory=list)
+    """One for each of the site's walls."""
