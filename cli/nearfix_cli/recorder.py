@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -58,6 +59,7 @@ class Recorder(ExitStack):
     def __init__(self, connection: Connection, without: Iterable[str]) -> None:
         super().__init__()
         self.notes: list[str] = []
+        self._thinned: set[str] = set()
         self._connection, self._site = connection, connection.site
         left_out = {self._site.station(name).id for name in without}
         self._asked = [place for place, station in enumerate(self._site.stations) if station.id not in left_out]
@@ -67,8 +69,8 @@ class Recorder(ExitStack):
         self._clients = {place: self.enter_context(self._connection.client(url)) for place, url in urls.items()}
         return self
 
-    def find(self, users: Sequence[str], selection: Selection) -> list[Epoch]:
-        """The epochs of which any station has a selected snapshot, user by user."""
+    def find(self, users: Sequence[str], selection: Selection, most: int | None = None) -> list[Epoch]:
+        """The epochs of which any station has a selected snapshot, user by user, and at `most` so many of each."""
         found = []
         for user in users:
             if not is_name(user):
@@ -79,6 +81,10 @@ class Recorder(ExitStack):
             first, slack = selection.first_epoch, microseconds(self._site.match_within or 0)
             if first is not None and selection.since is None and epochs[0].number > first + slack:
                 self.notes.append(f"The first epoch of {quoted(user)} is {epochs[0].number}, not {first}. {_RETENTION}")
+            if most is not None and len(epochs) > most:
+                self.notes.append(f"Took {most} of the {len(epochs)} epochs of {quoted(user)}, evenly spread.")
+                self._thinned.add(user)
+                epochs = [epochs[row] for row in np.linspace(0, len(epochs) - 1, most).round().astype(int)]
             found += epochs
         return found
 
@@ -160,9 +166,12 @@ class Recorder(ExitStack):
         for row, epoch in enumerate(epochs):
             if place in epoch.stored:
                 rows[epoch.user][epoch.stored[place][0]] = row
+        client = self._clients[place]
         with self._asking(place):
             for user, own in rows.items():
-                for snapshot in self._clients[place].snapshots(user, first_epoch=min(own), last_epoch=max(own)):
+                spans = [(number, number) for number in own] if user in self._thinned else [(min(own), max(own))]
+                asked = (client.snapshots(user, first_epoch=first, last_epoch=last) for first, last in spans)
+                for snapshot in chain.from_iterable(asked):
                     if snapshot.samples.shape != station.snapshot_shape:
                         others.append(snapshot.samples.shape)
                     elif stored_epoch(snapshot) in own:

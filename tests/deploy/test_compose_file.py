@@ -13,6 +13,7 @@ from dotenv import dotenv_values
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nearfix import FloorPlan, Wall
 from nearfix.errors import InputError
 from nearfix.site.echo_map import EchoMap, Trust
 from nearfix.site.file import load_site, save_site
@@ -97,6 +98,18 @@ def test_an_echo_map_is_carried(deploy, tmp_path):
     for name in ("fusion", "station-ceiling"):
         (carried,) = site_inside(tmp_path / "project", name, tmp_path / name).stations
         assert carried.calibration.echo_map.to_bytes() == echo_map.to_bytes()
+
+
+def test_a_wall_map_and_a_floor_plan_are_carried(deploy, tmp_path):
+    corners = (0, 0, -1), (50, 0, -1), (50, 0, 3), (0, 0, 3)
+    learnt = Wall(id="south", corners=corners, covariance=((1e-4, 0, 0), (0, 1e-6, 0), (0, 0, 1e-6)), hit_rate=0.7)
+    plan = FloorPlan(image=b"\x89PNG\r\n\x1a\n" + bytes(range(256)), corners=((0, 0), (50, 50)))
+    save_site(replace(site_with(["a", "b"]), walls=(learnt,), floor_plan=plan), tmp_path / "site.toml")
+    deploy("compose", "site.toml", "--out", "project")
+    for name in ("fusion", "station-a"):
+        carried = site_inside(tmp_path / "project", name, tmp_path / name)
+        assert (carried.walls, carried.floor_plan) == (load_site(tmp_path / "site.toml").walls, plan)
+        assert carried.walls[0].hit_rate == 0.7
 
 
 @pytest.mark.parametrize("name", PRESETS)

@@ -185,7 +185,14 @@ def test_a_recording_by_epoch_keeps_the_precision_and_says_what_is_gone(matching
     with np.load(tmp_path / "a.npz") as file:
         assert (file["samples"].dtype, file["epochs"].tolist(), file["pilots"][0, 0]) == (np.complex64, [8, 9], 1j)
         np.testing.assert_array_equal(file["samples"], walk.samples[8:10, ::2].astype(np.complex64))
+    record(matching, tmp_path / "a.npz", "--user", "counted", "--max-epochs", 2)
+    np.testing.assert_array_equal(
+        np.load(tmp_path / "a.npz")["samples"], walk.samples[7:10:2, ::2].astype(np.complex64)
+    )
     for options, words in (
+        (("--user", "nobody"), "No station has a snapshot"),
+        (("--user", "counted", "--since", "yesterday"), "a date such as"),
+        (("--user", "counted", "--without", "bs9"), 'no station "bs9"'),
         (("--user", "counted", "--first-epoch", 10), "epochs 7 to 9"),
         (("--user", "counted", "--token", "a-token-of-another-site"), "NEARFIX_CLIENT_TOKEN"),
     ):

@@ -1,4 +1,4 @@
-"""Databases in older layouts, with work waiting at every stage. Their rows are written out by hand."""
+"""Databases in older layouts, with work waiting at every stage. Their rows are spelt out here."""
 
 import json
 import math
@@ -14,13 +14,22 @@ import sqlalchemy as sa
 
 import nearfix_services
 from nearfix import Locator
+from nearfix.drift.monitor import Findings
 from nearfix.estimation.measurement import to_prior
 from nearfix.fusion_centre import FusionCentre
+from nearfix.messages.drift import Change
 from nearfix.receiver import Receiver
 from nearfix_services.common.migrations import migrate
 from nearfix_services.common.postgres import PostgresDatabase
 from nearfix_services.common.settings import QueueLimit
 from nearfix_services.common.sqlite import SqliteDatabase
+from nearfix_services.fusion.archive import Archive
+from nearfix_services.fusion.drift.store import FindingStore
+from nearfix_services.fusion.drift.watch import DriftWatch
+from nearfix_services.fusion.service import open_database
+from nearfix_services.fusion.settings import FusionSettings
+from nearfix_services.fusion.tracks.tables import states
+from nearfix_services.station.history import History, Selection
 from nearfix_services.station.packing import unpack
 from nearfix_services.station.store import StationStore
 from tests.services.support import PAIR as SITE
@@ -151,3 +160,35 @@ def test_a_station_that_noted_each_delivery_keeps_its_estimates_and_its_outbox(t
         assert [(row.id, row.message) for row in store.outbox.upcoming(9)] == [(4, report.pack())]
         assert unpack(store.find("ue", 3).initial)[0].tobytes() == report.records
         assert [store.outbox.expire(before, 9) for before in (10, 15, math.inf)] == [0, 2, 1]
+
+
+@pytest.mark.parametrize("kind", ["sqlite", pytest.param("postgres", marks=pytest.mark.postgres)])
+@pytest.mark.parametrize("version", [5, 6])
+def test_fixes_of_an_older_fusion_are_found_by_time_and_its_drift_can_be_kept(request, tmp_path, kind, version):
+    url = request.getfixturevalue("postgres").new_database() if kind == "postgres" else None
+    database = PostgresDatabase(url) if url else SqliteDatabase(tmp_path / "fusion.sqlite")
+    with old_layout(database, "fusion", tmp_path, version):
+        for epoch, time_s in enumerate([None, 70.0]):
+            known = {"time_s": time_s or 900.0} if version > 5 else {}
+            insert(database, "epochs", user="ue", epoch=epoch, reports=2, revision=1, fused_at=900.0, **known)
+            insert(database, "fixes", event=epoch + 1, epoch_id=epoch + 1, revision=1, body=OLD_FIX)
+        state = {c.name: c.type.python_type() for c in states.c if not (c.nullable or c.server_default)}
+        insert(database, "track_states", **state | {"user": "ue", "epoch": 1, "time_s": 70.0})
+    with closing(open_database(FusionSettings(data=tmp_path, database=url))) as database:
+        found = Archive(database).in_time("ue", (0, 0), math.inf, 9)
+        assert [(fix.time, fix.row, fix.stored) for fix in found] == [(70.0, 2, OLD_FIX), (900.0, 1, OLD_FIX)]
+        lost = Findings(arrays={"bs1": Change(kind="antennas", antennas=[3], user="ue", first_epoch=1)})
+        FindingStore(database, SITE).save(Findings(), lost)
+        watch = DriftWatch(database, SITE, "site.toml", {}, list, lambda _: None)
+        watch.look()  # which reads the old fixes too
+        assert watch.alarms.stations["bs1"].antennas == [3]
+
+
+def test_snapshots_of_an_older_station_come_back_as_they_were_sent_and_count_by_their_arrival(tmp_path, walk):
+    record = struct.pack("<qdddIHBB", 7, 1, 0, 0, 256, 2, 1, 0) + b"ue" + walk.samples[0, 0].tobytes()
+    with old_layout(database := SqliteDatabase(tmp_path / "station.sqlite"), "station", tmp_path, version=4):
+        insert(database, "snapshots", id=1, user="ue", epoch=7, received_at=1000.0, record=record, version=1)
+        StationStore(database, "bs1", QueueLimit(10))
+        history = History(database, None)
+        assert [history.times(Selection("ue", since=since), 9) for since in (1000, 1001)] == [[(7, None)], []]
+        np.testing.assert_array_equal(history.snapshots(Selection("ue"), 9)[0].samples, walk.samples[0, 0])

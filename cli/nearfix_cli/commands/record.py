@@ -34,6 +34,9 @@ def record(
         ),
     ] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time, which is left out.")] = None,
+    max_epochs: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Take at most so many of each user's, evenly spread.")
+    ] = None,
     without: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="Do not ask this station. It is missing from every epoch.")
     ] = None,
@@ -58,7 +61,7 @@ def record(
     check_outputs([out], [site_file])
     connection = Connection(snapshot_site(load_site(site_file), front_end), token, retry_for, trust_in(tls_ca))
     with unwinding_on_termination(), Recorder(connection, without or ()) as recorder:
-        epochs = recorder.find(list(dict.fromkeys(user)), selection)
+        epochs = recorder.find(list(dict.fromkeys(user)), selection, max_epochs)
         with progress("Recording", sum(len(epoch.stored) for epoch in epochs)) as advance:
             report = recorder.write(epochs, out, advance)
     remark("Note", recorder.notes)

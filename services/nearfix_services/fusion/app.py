@@ -34,8 +34,9 @@ _REPORTS = TypeAdapter(ReportBatch)
 _REPORTS_ROUTE = "/v1/stations/{station:path}/reports"
 
 
-def create_fusion_app(site: Site, settings: FusionSettings) -> FastAPI:
-    service = FusionService(site, settings)
+def create_fusion_app(site: Site, settings: FusionSettings, site_file: str = "site.toml") -> FastAPI:
+    """`site_file` is the name by which an alarm's commands call the site's file."""
+    service = FusionService(site, settings, site_file)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -110,5 +111,5 @@ def _add_station_routes(app: FastAPI, service: FusionService) -> None:
 
     @app.get("/v1/stations", tags=["site"])
     async def list_stations() -> StationList:
-        """The health of each station, in the site's order, and what differs in its site file."""
-        return StationList(stations=service.station_health())
+        """The health of each station, in the site's order, what differs in its site file, and any drift."""
+        return service.site_health()

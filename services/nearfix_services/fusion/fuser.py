@@ -83,7 +83,7 @@ class Fuser:
         """`on_fixes` is called after each commit, with the stations that have new priors."""
         self.worker = Worker("fusion", self.step)
         self.warm = False
-        self.sites, self._solver = SiteCheck(site), Solver(site, algorithm)
+        self.sites, self.solver = SiteCheck(site), Solver(site, algorithm)
         self._database, self._feed, self._replica, self._on_fixes = database, feed, replica, on_fixes
         self._tracks, self._tracking, self._has_period = tracks, False, site.epoch_period is not None
         self._turns = Turns(max(_BATCH_REPORTS // len(site.stations), 8))
@@ -94,7 +94,7 @@ class Fuser:
 
     def step(self) -> float:
         if not self.warm:
-            self._solver.warm_up()
+            self.solver.warm_up()
             are_sound(b"")
             if self._has_period:
                 self._start_tracking()
@@ -135,7 +135,7 @@ class Fuser:
                 received[row][station] = Received(stored_report(*keys[row], packed, body), site is None, differences)
         solved, stop = [], time.monotonic() + _BATCH_SECONDS
         for row, user, epoch, revision in due:
-            solution = self._solver.solve(user, epoch, revision + 1, received[row])
+            solution = self.solver.solve(user, epoch, revision + 1, received[row])
             solved.append(Fused(row, user, epoch, revision + 1, received[row], solution))
             if time.monotonic() > stop:
                 break
@@ -147,7 +147,7 @@ class Fuser:
         events, fix_rows, settled, timed, highest = [], [], [], [], dict[str, int]()
         for event, (row, user, epoch, revision, _, solution) in enumerate(solved, first):
             events.append(Event(event, user, epoch, now, solution.body, solution.measurements))
-            content = {"body": solution.body, "measurements": solution.measurements}
+            content = {"body": solution.body, "measurements": solution.measurements, "wall_hits": solution.wall_hits}
             fix_rows.append({"event": event, "epoch_id": row, "revision": revision, "made_at": now, **content})
             time_s = (solution.received_at or now) if solution.time_s is None else solution.time_s
             settled.append({"row": row, "fused_at": now, "time_s": time_s})

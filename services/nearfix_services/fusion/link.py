@@ -5,6 +5,7 @@ import json
 import logging
 import time
 from collections import deque
+from typing import Literal
 
 import sqlalchemy as sa
 from prometheus_client import Gauge
@@ -12,6 +13,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from nearfix.client import ServiceError
 from nearfix.messages import reports
+from nearfix.messages.drift import ArrayCondition
 from nearfix.messages.replies import SiteDescription, StationHealth, StationReadiness
 from nearfix.messages.version1 import PriorBatch
 from nearfix_services.common.agreement import DESCRIPTION_ROUTE, compare, fingerprint
@@ -53,6 +55,8 @@ class Link:
     ) -> None:
         """`peer` has the station's token and `reader` the clients'. `description` is of fusion's own site."""
         self.health = StationHealth(id=station_id, state="unknown")
+        self.array: ArrayCondition | None = None
+        """What the station says of its antennas; None while it cannot be asked."""
         self.courier = Worker(f"priors to {station_id}", self._deliver)
         self.watcher = Worker(f"health of {station_id}", self._watch)
         self._id, self._peer, self._database, self._replica = station_id, peer, database, replica
@@ -84,29 +88,38 @@ class Link:
         self._events = [event for event, _, _ in waiting]
 
     def _watch(self) -> float:
-        self.health = self._ask()
+        self.health, self.array = self._ask()
         STATION_UP.labels(self._id).set(self.health.state == "ready")
         return _POLL_SECONDS
 
-    def _ask(self) -> StationHealth:
+    def _ask(self) -> tuple[StationHealth, ArrayCondition | None]:
         try:
             answer = StationReadiness.model_validate_json(self._peer.probe("/readyz"))
             differences = self._differences(answer.site) if answer.id == self._id else []
         except ServiceError as error:
-            return StationHealth(
-                id=self._id, state="starting" if error.code == "starting" else "down", reason=str(error)
-            )
+            state: Literal["starting", "down"] = "starting" if error.code == "starting" else "down"
+            return StationHealth(id=self._id, state=state, reason=str(error)), None
         except ValidationError:
-            return StationHealth(id=self._id, state="down", reason="What answers at its url is not a station.")
+            return StationHealth(id=self._id, state="down", reason="What answers at its url is not a station."), None
         if answer.id != self._id:
-            return StationHealth(id=self._id, state="down", reason=f"Station {answer.id} answers at its url.")
-        return StationHealth(
+            return StationHealth(id=self._id, state="down", reason=f"Station {answer.id} answers at its url."), None
+        health = StationHealth(
             id=self._id,
             state="ready",
             backlog=answer.backlog,
             last_report_age_s=answer.last_report_age_s,
             site_differences=differences,
         )
+        return health, self._array(answer)
+
+    def _array(self, answer: StationReadiness) -> ArrayCondition | None:
+        """The details name a user, so they are not in /readyz, which needs no token."""
+        if answer.array != "changed":
+            return ArrayCondition(is_judged=answer.array == "sound")
+        try:
+            return ArrayCondition.model_validate_json(self._reader.probe("/v1/array"))
+        except (ServiceError, ValidationError):
+            return None
 
     def _differences(self, site: str | None) -> list[str]:
         """The station is asked for its description only when the fingerprint of that changes."""

@@ -11,7 +11,8 @@ from pathlib import Path
 from prometheus_client import Counter
 
 from nearfix.errors import InputError
-from nearfix.messages.replies import StationHealth
+from nearfix.messages.drift import WallHealth
+from nearfix.messages.replies import StationHealth, StationList
 from nearfix.site.model import Site
 from nearfix_services.common.database import Database, StorageError
 from nearfix_services.common.group_commit import GroupCommit
@@ -25,6 +26,7 @@ from nearfix_services.common.sqlite import SqliteDatabase
 from nearfix_services.common.worker import Worker, running
 from nearfix_services.fusion import notices
 from nearfix_services.fusion.archive import Archive
+from nearfix_services.fusion.drift.watch import DriftWatch
 from nearfix_services.fusion.feed import Feed
 from nearfix_services.fusion.fuser import Fuser
 from nearfix_services.fusion.inbox import Inbox, count_queues
@@ -57,7 +59,7 @@ def open_database(settings: FusionSettings) -> Database:
 class FusionService:
     """Holds no state that matters: all of it is in the database."""
 
-    def __init__(self, site: Site, settings: FusionSettings) -> None:
+    def __init__(self, site: Site, settings: FusionSettings, site_file: str) -> None:
         self.site, self.tokens = site, settings.tokens_by_station(site)
         trust = settings.trust()
         self.database = database = open_database(settings)
@@ -74,7 +76,10 @@ class FusionService:
         limits = settings.deadline_s, settings.queue_limit
         inbox = Inbox(database, len(site.stations), *limits, self._on_due, self.tracks.withdraw, site.match_within)
         self.reports = GroupCommit("reports", inbox.accept, database.sync)
+        precautions = self.fuser.solver.take_precautions
+        self._drift = DriftWatch(database, site, site_file, self._links, self._station_health, precautions)
         self._workers = [
+            self._drift.worker,
             self.reports.worker,
             self.fuser.worker,
             self.feed.worker,
@@ -93,10 +98,20 @@ class FusionService:
     @contextmanager
     def running(self) -> Iterator[None]:
         self.feed.attach()
+        self._drift.attach()
         with closing(self.database), running(*self._workers):
             yield
 
-    def station_health(self) -> list[StationHealth]:
+    def site_health(self) -> StationList:
+        alarms = self._drift.alarms
+        return StationList(
+            stations=[
+                each.model_copy(update={"drift": alarms.stations.get(each.id)}) for each in self._station_health()
+            ],
+            walls=[WallHealth(id=wall.id, drift=alarms.walls.get(wall.id)) for wall in self.site.walls],
+        )
+
+    def _station_health(self) -> list[StationHealth]:
         return [self._health(station.id) for station in self.site.stations]
 
     def _health(self, name: str) -> StationHealth:
@@ -129,6 +144,7 @@ class FusionService:
             self.fuser.worker.give_way(_HEAD_START_SECONDS)
 
     def _on_fixes(self, stations: set[str]) -> None:
+        self._drift.on_fixes()
         for name in stations:
             self._links[name].courier.wake(LINGER_SECONDS)
 

@@ -1,5 +1,6 @@
 """From the reports of an epoch to its fix and priors, as they are stored."""
 
+import itertools
 import logging
 import math
 import time
@@ -10,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from pydantic_core import to_json
 
-from nearfix.estimation.measurement import MEASUREMENT, Report
+from nearfix.drift.monitor import Precautions
+from nearfix.estimation.measurement import MEASUREMENT, Measurements, Report
 from nearfix.fusion.results import Fix, Verdict
 from nearfix.fusion_centre import FusionCentre
 from nearfix.messages.reports import StationPrior, StationReport
@@ -22,6 +24,10 @@ from nearfix_services.fusion.stored import pack_measurements
 from nearfix_services.fusion.tracks.clocks import StationClocks
 
 log = logging.getLogger(__name__)
+
+_NO_PHASES = "it has lost its antennas' phases: see its drift at /v1/stations"
+_RETRIAL_EVERY = 3
+"""Of the ok fixes. Each retrial costs a second fusion."""
 
 
 class Received(NamedTuple):
@@ -37,6 +43,7 @@ class Solution(NamedTuple):
     body: str
     """The fix as JSON, without its stations' measurements."""
     measurements: bytes
+    wall_hits: str | None
     priors: dict[str, StationPrior]
     time_s: float | None
     received_at: float
@@ -44,15 +51,34 @@ class Solution(NamedTuple):
     latency: float
 
 
+class _Wary:
+    """Fusion in a site that has drifted."""
+
+    def __init__(self, site: Site, precautions: Precautions) -> None:
+        self.precautions = precautions
+        self._all_walls = FusionCentre(precautions.widened(site))
+        self._centre = self._all_walls.without_walls(precautions.distrusted_walls)
+        self._fixes = itertools.count()
+
+    def solve(self, reports: Mapping[str, Report]) -> tuple[Fix, dict[str, Measurements]]:
+        """Now and then the distrusted walls' echoes are counted too, so that one which is back is noticed."""
+        fix, priors = self._centre.solve(reports)
+        if self.precautions.distrusted_walls and fix.status == "ok" and next(self._fixes) % _RETRIAL_EVERY == 0:
+            fix = replace(fix, wall_hits={**self._all_walls.fuse(reports).wall_hits, **fix.wall_hits})
+        return fix, priors
+
+
 class Solver:
     """A fix depends on which reports there are, never on the order in which they came or on earlier revisions.
 
-    So does its time, unless the stations' clocks disagree with no majority.
+    So does its time, unless the stations' clocks disagree with no majority. In a site that has drifted, a fix also
+    depends on the precautions at the time.
     """
 
     def __init__(self, site: Site, algorithm: Algorithm) -> None:
         self._site, self._algorithm = site, algorithm
         self._fusions = {algorithm: FusionCentre(site, algorithm)}
+        self._wary: _Wary | None = None
         self._ids = [station.id for station in site.stations]
         self._reachable = {station.id for station in site.stations if station.url}
         self._clocks = StationClocks()
@@ -60,12 +86,20 @@ class Solver:
     def warm_up(self) -> None:
         self._fusions[self._algorithm].warm_up()
 
+    def take_precautions(self, precautions: Precautions) -> None:
+        """For the default algorithm's fixes from now on. Any one thread may call this."""
+        if precautions == Precautions():
+            self._wary = None
+        elif self._wary is None or precautions != self._wary.precautions:
+            self._wary = _Wary(self._site, precautions)
+
     def solve(self, user: str, epoch: int, revision: int, received: Mapping[str, Received]) -> Solution:
         """`received` is by the ids of the site's stations."""
         reports = {name: entry.report for name, entry in received.items()}
         asked = {report.algorithm or self._algorithm for report in reports.values()}
         algorithm: Algorithm = "published" if asked == {"published"} else "default"
         fix, direct = self._fuse(algorithm, received, {"user": user, "epoch": epoch})
+        wall_hits = to_json(fix.wall_hits).decode() if fix.wall_hits else None
         # After the first revision, a station with no prior is told so: it may hold one that no longer stands.
         # Where reports are matched by time, each station has its own number for the epoch.
         priors = {
@@ -79,7 +113,7 @@ class Solver:
         fields = {"user": user, "epoch": epoch, "time_s": time_s, "revision": revision, **fix.to_dict()}
         body = to_json(fields | {"algorithm": algorithm, "latency_ms": round(1e3 * latency, 2)}).decode()
         measurements = pack_measurements([reports[name].records if name in reports else b"" for name in self._ids])
-        return Solution(fix, body, measurements, priors, time_s, received_at, latency)
+        return Solution(fix, body, measurements, wall_hits, priors, time_s, received_at, latency)
 
     def _time_of(self, user: str, epoch: int, reports: Mapping[str, StationReport], received_at: float) -> float | None:
         stamps = {name: report.time_s for name, report in reports.items() if report.time_s is not None}
@@ -94,11 +128,14 @@ class Solver:
     ) -> tuple[Fix, dict[str, bytes]]:
         """Reports that break the mathematics give a fix with the status "none", and hold up no other."""
         unusable = {name: reason for name, entry in received.items() if (reason := _objection(entry))}
+        wary = self._wary if algorithm == "default" else None
+        if wary is not None:
+            unusable = dict.fromkeys(wary.precautions.without_phases & received.keys(), _NO_PHASES) | unusable
         try:
             if algorithm not in self._fusions:
                 self._fusions[algorithm] = FusionCentre(self._site, algorithm)
             usable = {name: self._report(name, entry) for name, entry in received.items() if name not in unusable}
-            fix, priors = self._fusions[algorithm].solve(usable)
+            fix, priors = self._fusions[algorithm].solve(usable) if wary is None else wary.solve(usable)
             if not _is_finite(fix):
                 raise ArithmeticError("The fix is not finite.")
         except Exception as error:

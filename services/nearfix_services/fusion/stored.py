@@ -3,6 +3,7 @@
 import logging
 import struct
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 from pydantic_core import from_json, to_json
 
@@ -29,6 +30,11 @@ def pack_measurements(by_station: Sequence[bytes]) -> bytes:
     return b"".join((_VERSION, struct.pack(f"<{len(by_station)}I", *map(len, by_station)), *by_station))
 
 
+def unpack_measurements(packed: bytes, stations: int) -> list[bytes]:
+    sizes = struct.unpack_from(f"<{stations}I", packed, len(_VERSION))
+    return [packed[start:end] for start, end in pairwise(accumulate(sizes, initial=len(_VERSION) + 4 * stations))]
+
+
 def fix_json(body: str, measurements: bytes | None) -> str:
     """A whole fix. Its stored JSON lacks the stations' paths and places, unless it is of version 1."""
     if measurements is None:
@@ -36,10 +42,8 @@ def fix_json(body: str, measurements: bytes | None) -> str:
     fix = from_json(body)
     verdicts = [verdict | {"paths": [], "places": []} for verdict in fix["stations"]]
     try:
-        start = len(_VERSION) + 4 * len(verdicts)
-        for verdict, size in zip(verdicts, struct.unpack_from(f"<{len(verdicts)}I", measurements, 1), strict=True):
-            verdict |= spell(measurements[start : start + size])
-            start += size
+        for verdict, records in zip(verdicts, unpack_measurements(measurements, len(verdicts)), strict=True):
+            verdict |= spell(records)
     except UNREADABLE:
         log.exception("Could not read a stored fix's paths", extra={"user": fix["user"], "epoch": fix["epoch"]})
     return to_json(fix | {"stations": verdicts}).decode()

@@ -55,6 +55,7 @@ fixes = sa.Table(
     sa.Column("body", sa.Text, nullable=False),  # see `stored`
     sa.Column("made_at", sa.Double, nullable=False, server_default="0"),
     sa.Column("measurements", sa.LargeBinary),
+    sa.Column("wall_hits", sa.Text),  # `Fix.wall_hits` as JSON; null if there are none
     sa.Index("fixes_by_revision", "epoch_id", "revision", unique=True),
 )
 
@@ -82,4 +83,15 @@ users = sa.Table(
     sa.Column("epoch", sa.BigInteger, nullable=False),
     sa.Column("updated_at", sa.Double, nullable=False),
     sa.Column("restarted_at", sa.Double),  # when its epochs were last seen to be counted anew
+)
+
+# What has drifted: see `drift.store`.
+findings = sa.Table(
+    "findings",
+    metadata,
+    sa.Column("topic", sa.Text, primary_key=True),  # a field of `Findings`
+    sa.Column("name", sa.Text, primary_key=True),  # the id of a station or a wall
+    sa.Column("fingerprint", sa.Text, primary_key=True),  # of its description in the site file
+    sa.Column("since", sa.Double, nullable=False),
+    sa.Column("body", sa.Text, nullable=False),  # as JSON, a `Change` or a hit rate
 )

@@ -32,8 +32,9 @@ PLACES = 40
 """The number of latest places by which a pose is judged."""
 PLACE_SIZE = 1 / 150
 """Of the site's extent. It is 12 cm in a lab, which is one step of a walker at ten fixes a second."""
-LATEST, LEAST_LATEST = 7, 4
-"""A station is suspect if it disagrees in most of the latest fixes or places, of which there must be at least four."""
+LATEST, LEAST_LATEST, SUSPECT = 7, 5, 4.0
+"""A station is suspect if it is two standard deviations off in five of the latest seven fixes or places. With Gaussian
+errors that happens by chance 4 times in a million."""
 OTHERS_AGREE = 3.0
 """The greatest χ² for each degree of freedom that the other stations may have, for the fault to be this one's."""
 CLEAR_LEAD = 2.0
@@ -42,6 +43,8 @@ REMEMBERED_PLACES, ABOVE_USUAL = 240, 3.0
 """A change must be so many times the other stations' usual disagreement, over so many places."""
 REWORDED_SHARE = 0.25
 """An alarm keeps its numbers while they give the station's residuals to within this share."""
+_AT_THE_MEAN = 0.7
+"""This quantile of χ² is near its mean, whatever the degrees of freedom."""
 _WIDENED_BY = {
     COSINE: [POSE_TERMS.index("cosine offset")],
     UP_COSINE: [POSE_TERMS.index("up cosine offset")],
@@ -129,14 +132,14 @@ class PoseMonitor:
         """The χ² for each degree of freedom that the other stations have, where the most of them see the user.
 
         Arrays that are worse than the site file says disagree so much that a fix uses only two, which always agree.
-        So here every path counts that is too near to be an echo.
+        So here every path counts that is too near to be an echo, and no vague range adds a degree of freedom.
         """
-        fixes, stations = Linearisation(self._site, self._memory.in_order()), len(self._site.stations)
+        fixes = Linearisation(self._site, self._memory.in_order(), with_ranges=False)
         is_direct = fixes.used | _is_near(fixes, fixes.residuals(fixes.used_without(without)))
-        is_direct &= ~np.isin(np.arange(stations), list(without))
+        is_direct &= ~np.isin(np.arange(len(self._site.stations)), list(without))
         counts = is_direct.sum(axis=1)
         fullest = counts >= np.sort(counts)[-LEAST_PLACES:].min()
-        return float(np.median(fixes.residuals(is_direct).others_misfit[fullest, min(without)]))
+        return float(np.quantile(fixes.residuals(is_direct).others_misfit[fullest, min(without)], _AT_THE_MEAN))
 
 
 def _is_near(fixes: Linearisation, residuals: Residuals) -> NDArray[np.bool_]:
@@ -161,7 +164,7 @@ def _suspected(fixes: Linearisation, residuals: Residuals, places: int, s: int) 
         if window.sum() < LEAST_LATEST or fixes.measures_places[s]:
             continue
         squares = values[window] ** 2
-        disagrees = np.count_nonzero(squares > DISAGREES * residuals.variances[window, s], axis=0) >= LEAST_LATEST
+        disagrees = np.count_nonzero(squares > SUSPECT * residuals.variances[window, s], axis=0) >= LEAST_LATEST
         if disagrees.any() and np.median(residuals.others_misfit[window, s]) < OTHERS_AGREE:
             for coordinate, terms in _WIDENED_BY.items():
                 if disagrees[coordinate]:

@@ -52,7 +52,7 @@ def squared_lengths(vectors: FloatArray, precisions: FloatArray) -> FloatArray:
 class Linearisation:
     """e, J and C of every station at each of some fixes."""
 
-    def __init__(self, site: Site, observations: Sequence[Observation]) -> None:
+    def __init__(self, site: Site, observations: Sequence[Observation], *, with_ranges: bool = True) -> None:
         shape = len(observations), len(site.stations)
         records = np.frombuffer(b"".join([each.records for each in observations]), MEASUREMENT).reshape(shape)
         self.positions: FloatArray = np.array([each.position for each in observations])
@@ -66,7 +66,7 @@ class Linearisation:
         errors[..., DELAY] -= errors[np.arange(shape[0]), first_timed, DELAY][:, None]
         periods[~np.isfinite(periods) | (periods <= 0)] = 0
         lobes = np.rint(np.divide(errors, periods, out=np.zeros_like(errors), where=periods > 0))
-        measured[..., INVERSE_RANGE] &= lobes[..., COSINE] == 0  # a grating lobe has another range
+        measured[..., INVERSE_RANGE] &= with_ranges & (lobes[..., COSINE] == 0)  # a grating lobe has another range
         self.measured: NDArray[np.bool_] = measured
         self.measures_places: NDArray[np.bool_] = np.asarray((records["kind"] == PLACE).any(axis=0))
         self._pairs = measured[..., :, None] & measured[..., None, :]

@@ -1,0 +1,63 @@
+"""A station that is turned or moved, as the other stations see it."""
+
+import numpy as np
+import pytest
+
+from nearfix.drift.monitor import Findings, Precautions
+from nearfix_simulator.scenes import Impaired, OpenScene, Walker
+from tests.drift.support import SITE, Watched, is_inside, knocked, reports_from
+
+
+def epochs_of(site, places, scene=None, blocked=()):
+    return reports_from(
+        SITE, (scene or OpenScene()).uplinks(site, places, np.random.default_rng(1), 20, blocked).samples
+    )
+
+
+@pytest.fixture(scope="module")
+def places():
+    return np.random.default_rng(2).uniform(8, 40, (48, 2))
+
+
+@pytest.fixture(scope="module")
+def healthy(places):
+    return epochs_of(SITE, places)
+
+
+@pytest.mark.parametrize(
+    ("degrees", "metres", "kind"), [(0.1, (0, 0, 0), "turned"), (-8, (0, 0, 0), "turned"), (0, (0.3, -0.2, 0), "moved")]
+)
+def test_a_knock_is_named_within_fifty_fixes_and_ends_when_undone(places, healthy, degrees, metres, kind):
+    watched = Watched(SITE)
+    watched.fuse(healthy)
+    assert (watched.findings, watched.precautions) == (Findings(), Precautions())
+
+    fixes = watched.fuse(epochs_of(knocked(SITE, "bs2", degrees, metres), places))
+    ((name, change),) = watched.findings.poses.items()
+    assert (name, change.kind, change.user) == ("bs2", kind, "ue")
+    assert (change.turn_deg or [0])[0] == pytest.approx(degrees, rel=0.15)
+    assert (change.move_m or metres)[:2] == pytest.approx(metres[:2], abs=0.03)
+    assert len(healthy) <= change.first_epoch < watched.epoch
+    inside = [is_inside(fix, place) for fix, place in zip(fixes, places, strict=True) if fix.status == "ok"]
+    assert sum(inside) >= 0.8 * len(places)
+
+    watched.fuse(healthy)
+    assert (watched.findings, watched.precautions) == (Findings(), Precautions())
+
+
+def test_a_user_who_stands_still_gives_no_alarm_but_honest_ellipses():
+    watched, place = Watched(SITE), np.array([22.0, 30.0])
+    fixes = watched.fuse(epochs_of(knocked(SITE, "bs2", 0.08), [place] * 32))
+    assert not watched.findings.poses
+    assert "bs2" in watched.precautions.pose_sigmas
+    assert not any(is_inside(fix, place) for fix in fixes[:4])
+    assert sum(fix.status == "ok" and is_inside(fix, place) for fix in fixes[8:]) >= 20
+
+
+def test_imperfect_arrays_and_a_long_blockage_are_no_drift():
+    scene = Impaired(OpenScene(layout_seed=1), imperfection_db=-10)
+    walker, watched = Walker(SITE, scene, np.random.default_rng(3)), Watched(SITE)
+    for blocked in ((), ("bs3",)):
+        for reports in epochs_of(SITE, [walker.advance(0.4).copy() for _ in range(60)], scene, blocked):
+            watched.fuse([reports])
+            assert not watched.findings.poses
