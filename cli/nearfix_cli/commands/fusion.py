@@ -43,4 +43,4 @@ def fusion(
         allow_unauthenticated=allow_unauthenticated,
     )
     prepare("fusion", settings)
-    serve(create_fusion_app(site, settings), settings, default_url=site.fusion_url)
+    serve(create_fusion_app(site, settings, site_file.name), settings, default_url=site.fusion_url)
