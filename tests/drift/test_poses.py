@@ -5,6 +5,7 @@ import pytest
 
 from nearfix.drift.monitor import Findings, Precautions
 from nearfix_simulator.scenes import Impaired, OpenScene, Walker
+from nearfix_simulator.sites import hall_room, hall_site
 from tests.drift.support import SITE, Watched, is_inside, knocked, reports_from
 
 
@@ -47,11 +48,19 @@ def test_a_knock_is_named_within_fifty_fixes_and_ends_when_undone(places, health
 
 def test_a_user_who_stands_still_gives_no_alarm_but_honest_ellipses():
     watched, place = Watched(SITE), np.array([22.0, 30.0])
-    fixes = watched.fuse(epochs_of(knocked(SITE, "bs2", 0.08), [place] * 32))
+    fixes = watched.fuse(epochs_of(knocked(SITE, "bs2", 0.18), [place] * 32))
     assert not watched.findings.poses
     assert "bs2" in watched.precautions.pose_sigmas
     assert not any(is_inside(fix, place) for fix in fixes[:4])
     assert sum(fix.status == "ok" and is_inside(fix, place) for fix in fixes[8:]) >= 20
+
+
+def test_the_echo_in_the_wall_behind_a_blocked_station_is_no_move():
+    site, room = hall_site(), hall_room()
+    rng, watched = np.random.default_rng(5), Watched(site)
+    places = np.c_[rng.uniform(2, 7, 28), rng.uniform(6, 12, 28)]
+    watched.fuse(reports_from(site, room.uplinks(site, places, rng, 20, ["bs4"]).samples))
+    assert not watched.findings.poses
 
 
 def test_imperfect_arrays_and_a_long_blockage_are_no_drift():

@@ -18,8 +18,9 @@ LEAST_SPREAD = 2.5
 """The snapshots are from different directions if those scatter by so many times their own error."""
 LEVEL = 0.5
 """|γ| is level if its first decile is above this share of its ninth. Rayleigh fading gives about 0.1."""
-FADED = 0.35
-"""Below this share of a strong pair's |γ|, a phase says nothing: it turns over in every null of the fading."""
+FADED, UNFADED = 0.35, 0.7
+"""Shares of a strong pair's |γ|. The phase turns over in every null of the fading, so it does not count below the
+first, and shows a jump only above the second."""
 SCATTERED = math.radians(65)
 """The RMS phase of γ from which the phases are lost. Random ones give 104°, and an array of −10 dB about 25°."""
 JUMP, JUMP_SIGMAS = math.radians(50), 6.0
@@ -84,14 +85,15 @@ class PairGains:
         """The RMS of the working antennas' phases against their neighbours, in radians, if they are lost."""
         phases = self._phases(is_lost)
         scatter = _MEDIAN_TO_SIGMA * float(np.median(phases))
-        has_jump = len(phases) >= MANY_PAIRS and phases.max() > max(JUMP, JUMP_SIGMAS * scatter)
+        largest = self._phases(is_lost, UNFADED).max()
+        has_jump = len(phases) >= MANY_PAIRS and largest > max(JUMP, JUMP_SIGMAS * scatter)
         return math.sqrt(np.mean(phases**2) / 2) if has_jump or self.is_scattered(is_lost) else None
 
-    def _phases(self, is_lost: NDArray[np.bool_]) -> FloatArray:
-        """Of γ, from the median of its axis, and without sign."""
+    def _phases(self, is_lost: NDArray[np.bool_], least: float = FADED) -> FloatArray:
+        """Of each γ above the `least` size, from the median of its axis, and without sign."""
         parts = []
         for (first, second), gains in zip(self._axes, self._gains, strict=True):
-            phasors = np.exp(1j * np.angle(gains[~(is_lost[first] | is_lost[second]) & (np.abs(gains) > FADED)]))
+            phasors = np.exp(1j * np.angle(gains[~(is_lost[first] | is_lost[second]) & (np.abs(gains) > least)]))
             if len(phasors) > 1:
                 about_mean = np.angle(phasors * phasors.sum().conj())
                 parts.append(np.abs(np.angle(np.exp(1j * (about_mean - np.median(about_mean))))))

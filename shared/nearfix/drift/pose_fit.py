@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from nearfix.drift.residuals import METRES, squared_lengths
 from nearfix.model.coordinates import COSINE, UP_COSINE
-from nearfix.model.geometry import POSE_TERMS, Pose
+from nearfix.model.geometry import POSE_TERMS, Pose, frame
 from nearfix.types import FloatArray
 
 POSITION = [POSE_TERMS.index(name) for name in ("x", "y", "z")]
@@ -41,6 +41,8 @@ LEAST_SPREAD = 1 / 40
 ECHO_METRES, ECHO_COSINE = 1.0, 0.12
 """A station that is blocked sees the user's mirror image, which is at least so far off, or in so different a direction.
 Along a straight walk that looks like a large change. An image in the floor or the ceiling always looks like a lift."""
+LEAST_IMAGE_METRES = 0.1
+"""The echo in the wall that a station hangs on looks like a move straight back, by twice their distance."""
 FARTHEST_MOVE = 0.2
 """Of the site's extent. A fit that needs more is taken to explain fixes that were mirror images."""
 _ITERATIONS, _CONVERGED = 15, 0.05
@@ -53,12 +55,15 @@ class Motion(NamedTuple):
     metres: float
     first_lift: float = 0.0
     """The metres up from which the fit starts. At a level line of antennas, a lift has no slope at zero."""
+    is_straight: bool = False
+    """Whether it only goes straight back or ahead, and level."""
 
 
 TURN, MOVE, BOTH = Motion(math.radians(5), 0.0), Motion(0.0, 0.3), Motion(math.radians(5), 0.3)
 FAR_MOVE = Motion(0.0, 10.0, first_lift=3.0)
-_LEAST_ADVANTAGE = {TURN: 0.0, MOVE: 1.0, BOTH: 5.0, FAR_MOVE: 0.0}
-"""Nats. Over a short walk a move looks like a turn, which is the more common."""
+STRAIGHT_MOVE = Motion(0.0, 1.0, is_straight=True)
+_LEAST_ADVANTAGE = {TURN: 0.0, MOVE: 1.0, BOTH: 5.0, FAR_MOVE: 0.0, STRAIGHT_MOVE: -2.0}
+"""Nats. Over a short walk a move looks like a turn, which is more common, and like an echo, which is commoner still."""
 
 
 class Evidence(NamedTuple):
@@ -123,7 +128,7 @@ def find_change(pose: Pose, evidence: Evidence, extent: float) -> PoseChange | N
     across, along = np.sqrt(np.maximum(np.linalg.eigvalsh(np.cov(places[:, :2].T)), 0)) / extent
     turned = np.median(np.linalg.norm(shift[explained][:, [COSINE, UP_COSINE]], axis=1))
     is_large = turned > ECHO_COSINE or np.linalg.norm(terms[POSITION]) > ECHO_METRES
-    if np.linalg.norm(terms[POSITION]) > FARTHEST_MOVE * extent:
+    if np.linalg.norm(terms[POSITION]) > FARTHEST_MOVE * extent or _is_straight_back(pose, terms[POSITION]):
         return None
     if (across if is_large else along) < LEAST_SPREAD or abs(terms[POSITION[2]]) > ECHO_METRES:
         return None
@@ -137,6 +142,12 @@ def is_undone(pose: Pose, terms: FloatArray, evidence: Evidence) -> bool:
     telling = evidence.used & (squared_lengths(shift, evidence.precisions) > DISAGREES)
     votes = (3 * before < after)[telling] - 2.0 * (after < before)[telling]
     return bool(np.cumsum(votes[::-1]).max(initial=0) >= LEAST_PLACES)
+
+
+def _is_straight_back(pose: Pose, move: FloatArray) -> bool:
+    """Whether this is where the wall behind the station would put its image."""
+    along, ahead, _ = frame(pose.rotation) @ move
+    return bool(-ahead > max(LEAST_IMAGE_METRES, 3 * abs(along)))
 
 
 def _likeliest(pose: Pose, evidence: Evidence) -> FloatArray:
@@ -156,14 +167,19 @@ def _fit(pose: Pose, evidence: Evidence, motion: Motion) -> tuple[FloatArray, fl
     """θ, and the nats that it costs: its prior's, and Occam's factor for its freedom."""
     sigmas, terms = np.zeros((2, len(POSE_TERMS)))
     sigmas[ANGLES], sigmas[POSITION] = motion.radians, motion.metres
+    if not evidence.precisions[:, UP_COSINE, UP_COSINE].any():  # a line hardly sees its tilt and roll
+        sigmas[ANGLES[1:]] = 0
     terms[POSITION[2]] = motion.first_lift
     scaled = np.divide(terms, sigmas, out=np.zeros_like(terms), where=sigmas > 0)  # θ/σ, whose prior is the unit one
+    factor = np.diag(sigmas)  # θ = factor · scaled
+    if motion.is_straight:
+        factor[np.ix_(POSITION, POSITION)] = motion.metres * np.outer(frame(pose.rotation)[1], (1, 0, 0))
     nominal = pose.direct_path(evidence.positions)
     for _ in range(_ITERATIONS):
-        changed = _changed(pose, scaled * sigmas)
+        changed = _changed(pose, factor @ scaled)
         shift = METRES * (changed.direct_path(evidence.positions) - nominal)
         weights = 1 / (evidence.scatter(shift) + evidence.squared_distances(shift) / DEGREES_OF_FREEDOM)
-        jacobians = METRES[:, None] * changed.pose_jacobian(evidence.positions) * sigmas
+        jacobians = METRES[:, None] * changed.pose_jacobian(evidence.positions) @ factor
         weighted = jacobians.swapaxes(1, 2) @ (weights[:, None, None] * evidence.precisions)
         information = (weighted @ jacobians).sum(axis=0) + np.eye(len(sigmas))
         gradient = np.einsum("nki,ni->k", weighted, evidence.values - shift) - scaled
@@ -171,7 +187,7 @@ def _fit(pose: Pose, evidence: Evidence, motion: Motion) -> tuple[FloatArray, fl
         scaled += step
         if step @ gradient < _CONVERGED:
             break
-    return scaled * sigmas, float(scaled @ scaled + np.linalg.slogdet(information)[1]) / 2
+    return factor @ scaled, float(scaled @ scaled + np.linalg.slogdet(information)[1]) / 2
 
 
 def _changed(pose: Pose, terms: FloatArray) -> Pose:

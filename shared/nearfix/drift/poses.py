@@ -41,6 +41,8 @@ CLEAR_LEAD = 2.0
 """Of two stations whose change would explain the residuals, one is blamed only if the other leaves this much more."""
 REMEMBERED_PLACES, ABOVE_USUAL = 240, 3.0
 """A change must be so many times the other stations' usual disagreement, over so many places."""
+ECHO_DB = 15.0
+"""A path that is this much weaker than usual is an echo. An antenna's pattern alone varies by less."""
 REWORDED_SHARE = 0.25
 """An alarm keeps its numbers while they give the station's residuals to within this share."""
 _AT_THE_MEAN = 0.7
@@ -108,6 +110,7 @@ class PoseMonitor:
     ) -> dict[int, Change]:
         """One station that has changed makes all the others disagree too, so one at most is newly blamed."""
         changes, suspects = dict(earlier), dict[int, PoseChange]()
+        doubted = absent | earlier.keys()
         for s, station in enumerate(self._site.stations):
             if s in absent or fixes.measures_places[s]:
                 continue
@@ -119,27 +122,46 @@ class PoseMonitor:
             elif disagrees and (found := find_change(station.pose, evidence, self._extent)):
                 if s not in earlier:
                     suspects[s] = found
-                elif _differs(station.pose, _terms(earlier[s]), found, evidence):
+                elif _differs(station.pose, _terms(earlier[s]), found, evidence) and self._stands(s, found, doubted):
                     changes[s] = _described(station, found, places)
         ranked = sorted(suspects, key=lambda s: suspects[s].misfit)
         if ranked and all(suspects[s].misfit > CLEAR_LEAD * suspects[ranked[0]].misfit for s in ranked[1:]):
             s = ranked[0]
-            if suspects[s].size > ABOVE_USUAL**2 * self._usual_misfit(absent | earlier.keys() | {s}):
+            if self._stands(s, suspects[s], doubted):
                 changes[s] = _described(self._site.stations[s], suspects[s], places)
         return changes
 
-    def _usual_misfit(self, without: set[int]) -> float:
-        """The χ² for each degree of freedom that the other stations have, where the most of them see the user.
+    def _stands(self, s: int, found: PoseChange, doubted: set[int]) -> bool:
+        """Whether a station's change also holds against all the places that are remembered."""
+        memory, without = Linearisation(self._site, self._memory.in_order(), with_ranges=False), doubted | {s}
+        is_unusual = found.size > ABOVE_USUAL**2 * _usual_misfit(memory, without)
+        return is_unusual and not _is_weakened(memory, without, s, found.explained)
 
-        Arrays that are worse than the site file says disagree so much that a fix uses only two, which always agree.
-        So here every path counts that is too near to be an echo, and no vague range adds a degree of freedom.
-        """
-        fixes = Linearisation(self._site, self._memory.in_order(), with_ranges=False)
-        is_direct = fixes.used | _is_near(fixes, fixes.residuals(fixes.used_without(without)))
-        is_direct &= ~np.isin(np.arange(len(self._site.stations)), list(without))
-        counts = is_direct.sum(axis=1)
-        fullest = counts >= np.sort(counts)[-LEAST_PLACES:].min()
-        return float(np.quantile(fixes.residuals(is_direct).others_misfit[fullest, min(without)], _AT_THE_MEAN))
+
+def _usual_misfit(memory: Linearisation, without: set[int]) -> float:
+    """The χ² for each degree of freedom that the other stations have, where the most of them see the user.
+
+    Arrays that are worse than the site file says disagree so much that a fix uses only two, which always agree. So
+    here every path counts that is too near to be an echo, and no vague range adds a degree of freedom.
+    """
+    is_direct = memory.used | _is_near(memory, memory.residuals(memory.used_without(without)))
+    is_direct[:, list(without)] = False
+    counts = is_direct.sum(axis=1)
+    fullest = counts >= np.sort(counts)[-LEAST_PLACES:].min()
+    return float(np.quantile(memory.residuals(is_direct).others_misfit[fullest, min(without)], _AT_THE_MEAN))
+
+
+def _is_weakened(memory: Linearisation, without: set[int], s: int, explained: NDArray[np.bool_]) -> bool:
+    """Whether the `explained` ones of the latest places have a path so weak that it is an echo. A knock weakens none.
+
+    The level is taken against the other stations'. Until the station has a usual one, all are taken to have one scale.
+    """
+    others = memory.used_without(without)
+    levels = memory.levels[:, s] - (memory.levels * others).sum(axis=1) / np.maximum(others.sum(axis=1), 1)
+    since = np.flatnonzero(explained) + len(levels) - len(explained)
+    before = np.flatnonzero((memory.used[:, s] & others.any(axis=1))[: since[0]])
+    usual = np.quantile(levels[before], 0.75) if len(before) >= LEAST_LATEST else 0.0
+    return bool(np.median(levels[since]) < usual - ECHO_DB)
 
 
 def _is_near(fixes: Linearisation, residuals: Residuals) -> NDArray[np.bool_]:

@@ -68,6 +68,9 @@ class Linearisation:
         lobes = np.rint(np.divide(errors, periods, out=np.zeros_like(errors), where=periods > 0))
         measured[..., INVERSE_RANGE] &= with_ranges & (lobes[..., COSINE] == 0)  # a grating lobe has another range
         self.measured: NDArray[np.bool_] = measured
+        ranges = np.linalg.norm(self.positions[:, None] - [station.position for station in site.stations], axis=-1)
+        self.levels: FloatArray = 20 * np.log10(np.abs(records["gain"]) * ranges + np.finfo(float).tiny)
+        """Each path's gain in decibels, with the free-space loss to the fix taken out."""
         self.measures_places: NDArray[np.bool_] = np.asarray((records["kind"] == PLACE).any(axis=0))
         self._pairs = measured[..., :, None] & measured[..., None, :]
         self._errors = (errors - lobes * periods) * measured

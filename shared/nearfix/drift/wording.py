@@ -48,7 +48,9 @@ def _of_station(station: Station, change: Change) -> str:
         return f"{name} has lost its antennas' phases, as after a restart: they are off by {error}.{also}"
     motions = []
     if change.turn_deg:
-        motions.append("turned by {:+.1f}° in rotation, {:+.1f}° in tilt and {:+.1f}° in roll".format(*change.turn_deg))
+        turns = zip(change.turn_deg, ("rotation", "tilt", "roll"), strict=True)
+        notable = (f"{turn:+g}° in {angle}" for turn, angle in turns if 4 * abs(turn) >= max(map(abs, change.turn_deg)))
+        motions.append(f"turned by {listing(notable)}")
     if change.move_m:
         motions.append("moved by ({:.2f}, {:.2f}, {:.2f}) m".format(*change.move_m))
     return f"{name} seems to have been {', and '.join(motions)}. Fusion allows for that error."
