@@ -11,6 +11,7 @@ from matplotlib.image import imread
 from scipy.special import fresnel
 
 from nearfix.errors import InputError
+from nearfix_cli.benchmarks import growth
 from nearfix_simulator.experiments import codebook
 from nearfix_simulator.experiments.contenders import load_guest
 from tests.support.forking import run_nearfix
@@ -140,3 +141,14 @@ def test_bench_prints_a_time_for_every_estimator_and_step(folder):
     for row in ("Default VNNCE", "Published VNNCE", "P-SIGW", "mine:Beamspace", "Fuse four stations", "2560"):
         assert re.search(rf"^ *{row} +[\d.]+ [µm]?s", done.stdout, re.MULTILINE), done.stdout
     assert "Two cores against one" in done.stdout
+    errors = re.findall(r"subcarriers, in the \w+ +([\d.]+) m +[\d.]+ [µm]?s +[\d.]+ ×", done.stdout)
+    assert len(errors) == 3
+    assert max(map(float, errors)) < 2  # so the fixes that it times are real ones
+    assert re.search(r"four refined channels +[\d.]+ [µm]?s +[\d.]+ ×", done.stdout)
+
+
+def test_bench_compares_time_and_memory_at_two_sizes(monkeypatch):
+    monkeypatch.setattr(growth, "FACTOR", 2)
+    tables = {(table.columns[0], *(row[0] for row in table.rows)): table.rows for table in growth.sections(0.001)}
+    assert list(tables) == [("Looks", "4", "8"), ("Looks", "2", "4"), ("Walls", "6", "12")]
+    assert all(re.fullmatch(r"[\d.]+ MB", row[3]) and row[4] != "0.0 ×" for rows in tables.values() for row in rows)

@@ -32,6 +32,6 @@ def test_the_benchmark_measures_a_loop_that_really_works():
     assert refined > 0.8
     assert error < 20
     assert sys.platform != "linux" or re.search(
-        r"Overhead +[\d.]+ times.*\n +[\d.]+ times with every channel", run.stdout
+        r"Overhead +[\d.]+ times.*\n +[\d.]+ times with every channel.*pages of \d", run.stdout
     )
     assert sys.platform != "linux" or "1.5 times the stations take" in run.stdout

@@ -1,9 +1,10 @@
 """Drives a local cluster as radios and a client would, and measures it from outside."""
 
+import itertools
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -28,15 +29,28 @@ RETENTION_SECONDS = 60
 """Short, so that a long run includes the cost of removing old work and does not fill the disk."""
 DEADLINE_PER_STATION = 0.05
 """The default deadline at four stations. More stations share the same cores here, so their reports take longer."""
-_USERS = 64
-"""A batch holds one epoch of each."""
+BATCH = 64
+"""Snapshots in a request. The users take turns: fix n is that of user n mod U, at epoch n div U."""
+PAGE = 64
+"""The most epochs of each user whose channels are read in one request."""
 _FIXES_UNDER_WAY = 160
 _STARTED_TOGETHER = 8
 _POSITIONS = 256
 _ALONE_SECONDS = 2.0
 _MEMORY_READINGS = 5
-_EPOCHS_READ = 2
+_READ_SINGLY = 128
 _PATIENCE = 120
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Of channels that nobody had read before."""
+
+    cpu: float
+    """Seconds of the stations' CPU to refine and serve all channels of one fix."""
+    refined: float
+    """The share that were refined."""
+    per_request: float
 
 
 @dataclass(frozen=True)
@@ -53,10 +67,10 @@ class Run:
     memory: list[float]
     alone: float
     """Seconds of CPU for a fix in one process, without the services."""
-    reading: float
-    """Seconds of the stations' CPU to refine and serve all channels of one fix."""
-    refined: float
-    """The share of the channels read that were refined."""
+    paged: Reading
+    """In binary pages."""
+    singly: Reading
+    """As JSON, with a request for each."""
 
 
 def site_of(stations: int) -> Site:
@@ -71,7 +85,8 @@ def site_of(stations: int) -> Site:
 
 
 class Load:
-    def __init__(self, stations: int, folder: Path) -> None:
+    def __init__(self, stations: int, users: int, folder: Path) -> None:
+        self._users = users
         site, rng = site_of(stations), np.random.default_rng(0)
         self._positions = rng.uniform(5, 40, (_POSITIONS, 2))
         self._samples = OpenScene().uplinks(site, self._positions, rng).samples
@@ -120,23 +135,24 @@ class Load:
         self._await_priors()
         before, complete, revisions = self._counters(), self._complete, self._revisions
         memory: list[float] = []
-        start, epoch = time.perf_counter(), 0
+        start, sent = time.perf_counter(), 0
         with ExitStack() as stack:
             pool = stack.enter_context(ThreadPoolExecutor(4))
             clients = [stack.enter_context(StationClient(self._cluster.url(name))) for name in self._names]
             while len(memory) < _MEMORY_READINGS:
-                self._await_complete(complete + (epoch + 1) * _USERS - _FIXES_UNDER_WAY)
-                list(pool.map(StationClient.send, clients, self._batches(epoch)))
-                epoch += 1
+                self._await_complete(complete + sent + BATCH - _FIXES_UNDER_WAY)
+                list(pool.map(StationClient.send, clients, self._batches(range(sent, sent + BATCH))))
+                sent += BATCH
                 if time.perf_counter() - start > seconds * (len(memory) + 1) / _MEMORY_READINGS:
                     memory.append(self._total("process_resident_memory_bytes", FUSION, *self._names))
-        self._await_complete(complete + epoch * _USERS)
+        self._await_complete(complete + sent)
         self._await_priors()
         elapsed = time.perf_counter() - start
         station_cpu, fusion_cpu, driver_cpu = np.subtract(self._counters(), before).tolist()
-        counts = epoch * _USERS, self._revisions - revisions, elapsed, self._error(epoch - 1)
-        reading, refined = self._read_channels(range(epoch)[-_EPOCHS_READ:])
-        return Run(*counts, station_cpu, fusion_cpu, driver_cpu, memory, self._alone(), reading, refined)
+        counts = sent, self._revisions - revisions, elapsed, self._error(range(sent)[-BATCH:])
+        earlier, latest = range(sent - _READ_SINGLY), range(sent - _READ_SINGLY, sent)
+        readings = self._reading(self._in_pages, earlier[-PAGE * self._users :]), self._reading(self._singly, latest)
+        return Run(*counts, station_cpu, fusion_cpu, driver_cpu, memory, self._alone(), *readings)
 
     def _alone(self) -> float:
         locator = Locator(self._cluster.site)
@@ -148,24 +164,41 @@ class Load:
             passes.append(time.thread_time() - start)
         return float(np.median(passes[1:])) / _POSITIONS
 
-    def _read_channels(self, epochs: range) -> tuple[float, float]:
-        before, refined = self._counters()[0], []
+    def _reading(self, read: Callable[[StationClient, range], Iterator[list[str]]], fixes: range) -> Reading:
+        """`read` gives the stages of the channels in each reply."""
+        before, replies = self._counters()[0], list[list[str]]()
         for name in self._names:
-            paths = (f"/v1/users/u{user}/channels/{epoch}" for epoch in epochs for user in range(_USERS))
-            replies = (self._cluster.http.get(self._cluster.url(name) + path).raise_for_status() for path in paths)
-            refined += [b'"stage":"refined"' in reply.content for reply in replies]
-        return (self._counters()[0] - before) / len(epochs) / _USERS, float(np.mean(refined))
+            with StationClient(self._cluster.url(name)) as station:
+                replies += read(station, fixes)
+        cpu, stages = self._counters()[0] - before, list(itertools.chain(*replies))
+        count = max(len(stages), 1)  # retention may have removed some
+        return Reading(cpu * len(self._names) / count, stages.count("refined") / count, count / len(replies))
 
-    def _batches(self, epoch: int) -> Iterator[list[Snapshot]]:
-        rows = self._samples[_rows(epoch)].astype(np.complex64)
+    def _in_pages(self, station: StationClient, fixes: range) -> Iterator[list[str]]:
+        for turn in range(min(self._users, len(fixes))):
+            own = fixes[turn :: self._users]
+            (user, first), (_, last) = self._key(own[0]), self._key(own[-1])
+            yield [channel.stage for channel in station.channels(user, first_epoch=first, last_epoch=last)]
+
+    def _singly(self, station: StationClient, fixes: range) -> Iterator[list[str]]:
+        for fix in fixes:
+            channel = station.channel(*self._key(fix))
+            yield [channel.stage] if channel else []
+
+    def _key(self, fix: int) -> tuple[str, int]:
+        """The user and the epoch."""
+        return f"u{fix % self._users}", fix // self._users
+
+    def _batches(self, fixes: range) -> Iterator[list[Snapshot]]:
+        rows = self._samples[np.mod(fixes, _POSITIONS)].astype(np.complex64)
         for samples in rows.swapaxes(0, 1):
-            yield [Snapshot(f"u{user}", epoch, vector) for user, vector in enumerate(samples)]
+            yield [Snapshot(*self._key(fix), vector) for fix, vector in zip(fixes, samples, strict=True)]
 
-    def _error(self, epoch: int) -> float:
+    def _error(self, fixes: range) -> float:
         with FusionClient(self._cluster.url(FUSION)) as fusion:
-            fixes = [fusion.fix(f"u{user}", epoch) for user in range(_USERS)]
-        found = [fix.position_m if fix and fix.position_m else (math.inf, math.inf) for fix in fixes]
-        return float(np.median(np.linalg.norm(np.array(found) - self._positions[_rows(epoch)], axis=1)))
+            made = [fusion.fix(*self._key(fix)) for fix in fixes]
+        found = [fix.position_m if fix and fix.position_m else (math.inf, math.inf) for fix in made]
+        return float(np.median(np.linalg.norm(np.array(found) - self._positions[np.mod(fixes, _POSITIONS)], axis=1)))
 
     def _counters(self) -> list[float]:
         cpu = (self._total("process_cpu_seconds_total", *group) for group in (self._names, [FUSION]))
@@ -201,7 +234,3 @@ class Load:
             if time.monotonic() > give_up:
                 raise NearfixError(f"Priors stayed undelivered. Fusion's log ends: {self._cluster.log(FUSION)[-800:]}")
             time.sleep(0.02)
-
-
-def _rows(epoch: int) -> list[int]:
-    return [(epoch * _USERS + user) % _POSITIONS for user in range(_USERS)]
