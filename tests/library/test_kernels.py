@@ -27,10 +27,10 @@ def linearised(radio, space, snapshot, fit, variance):
 
 
 @kernel
-def scanned(radio, codebook, snapshot, fit, every):
+def scanned(radio, codebook, snapshot, fit):
     signal = load_snapshot(radio, snapshot, np.ones(len(snapshot)), 1.0, len(fit.gains))
     evaluate(signal, fit, np.arange(0), len(fit.gains))
-    return search_grid(codebook, signal, 1.0, 0.0, every)[0]
+    return search_grid(codebook, signal, 1.0, 0.0, np.inf)[0]
 
 
 @kernel
@@ -68,7 +68,7 @@ def test_the_general_search_peaks_at_a_cell_that_explains_most_of_a_path(name):
     none, shares = PathFit(np.zeros(0, complex), np.zeros((0, 4)), np.ones(0), np.zeros((0, 4))), []
     for _ in range(20):
         samples = radio.combine(field(radio, *random_source(radio, rng)))
-        peak = scanned(compiled, codebook, samples.reshape(len(samples), -1), none, True)
+        peak = scanned(compiled, codebook, samples.reshape(len(samples), -1), none)
         u, v, side, range_factor = codebook.directions[peak.sector, peak.cell]
         atom = radio.combine(
             radio.response((u, codebook.rings[peak.ring] * range_factor, v, codebook.delays[peak.delay]), side < 0)

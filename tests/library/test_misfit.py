@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import nearfix
+from nearfix.estimation.paths.screening import Screen
 from nearfix.receiver import Receiver
 from nearfix_simulator.fitting.trials import Kind, draw_site
 from nearfix_simulator.scenes import Impaired, OpenScene, random_positions, random_room
@@ -57,6 +58,33 @@ def test_a_small_array_whose_paths_absorb_its_whole_misfit_is_still_taken_as_imp
         paths = estimator.estimate(channel * (1 + complex_normal(rng, (53,), 1e-3))).paths
         assert len(paths) <= 2
         assert paths[0].misfit > 0
+
+
+@pytest.mark.parametrize("array", [PANEL, nearfix.PlanarArray(8, 8, 0.08), nearfix.LinearArray(4, 0.08)], ids=str)
+def test_the_screen_tells_an_imperfect_array_from_an_ideal_one_without_a_fit(array):
+    rng, radio = np.random.default_rng(8), nearfix.ChannelEstimator(array, subcarriers=BAND).radio
+    screen, far = Screen(radio, np.ones(array.antennas)), PATHS * [1, 0, 1, 1]
+
+    def arrivals(misfit):
+        for _ in range(20):
+            errors = complex_normal(rng, (2, array.antennas, 1), misfit)
+            channel = np.tensordot([1, 0.6], radio.response(far) * (1 + errors), 1)
+            yield screen.strongest_arrival(channel + complex_normal(rng, channel.shape, NOISE))
+
+    ideal = list(arrivals(0))
+    assert not any(arrival.misfit for arrival in ideal)
+    assert [arrival.power for arrival in ideal] == pytest.approx([1] * 20, rel=0.03)
+    assert np.median([arrival.floor for arrival in ideal]) == pytest.approx(NOISE / len(BAND), rel=0.2)
+    assert sum(arrival.misfit > 0 for arrival in arrivals(0.06)) >= 18
+
+
+def test_a_source_near_an_ideal_line_of_four_gets_no_bias():
+    rng, estimator = np.random.default_rng(9), nearfix.ChannelEstimator(nearfix.LinearArray(4, 0.08), subcarriers=BAND)
+    channel = estimator.radio.response(np.array([0.2, 3.0, 0.0, 0.0]))
+    assert Screen(estimator.radio, np.ones(4)).strongest_arrival(channel).misfit > 0
+    (path,) = estimator.estimate(channel + complex_normal(rng, channel.shape, NOISE)).paths
+    assert path.misfit == 0
+    assert path.inverse_range == pytest.approx(3.0, rel=0.05)
 
 
 def test_packets_shrink_the_bias_of_what_differs_between_them_and_not_of_what_is_alike():

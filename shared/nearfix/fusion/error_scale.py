@@ -35,7 +35,9 @@ LOG_SCALE_SIGMA = 0.45
 """The prior's standard deviation of ln s."""
 _DEVIATIONS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
 SCALES = TYPICAL_SCALE * np.exp(LOG_SCALE_SIGMA * _DEVIATIONS)
-"""The values of s that are tried."""
+"""The values of s over which its posterior is summed."""
+_PARABOLA = np.vander(_DEVIATIONS, 3) @ np.linalg.inv(np.vander(_DEVIATIONS[::2], 3))
+"""The log evidence is smooth in ln s. This interpolates it to all of the SCALES from every second one."""
 LEAST_HIDDEN_MISFIT = 0.01
 """The least ρ (−20 dB) of an imperfect array whose station saw none."""
 LEAST_HIDDEN_BIAS = 0.005
@@ -54,8 +56,9 @@ def log_evidence(hypotheses: NDArray[np.void]) -> float:
 
 def likely_squared_scale(log_evidence_at: Callable[[float], float]) -> float:
     """s² at the posterior mean of ln s, given the log evidence as a function of s²."""
-    log_posterior = np.array([log_evidence_at(s * s) for s in SCALES]) - 0.5 * _DEVIATIONS**2
-    return math.exp(2 * np.average(np.log(SCALES), weights=np.exp(log_posterior - log_posterior.max())))
+    log_posterior = _PARABOLA @ [log_evidence_at(s * s) for s in SCALES[::2]] - 0.5 * _DEVIATIONS**2
+    weights = np.exp(log_posterior - log_posterior.max())
+    return math.exp(2 * (weights @ np.log(SCALES)) / weights.sum())
 
 
 class ImperfectArrays:

@@ -22,13 +22,13 @@ from scipy.special import betainccinv
 from nearfix.estimation.looks.fit import Fit, LookFitter
 from nearfix.estimation.paths.kernels.fit import TINY, ParameterSpace
 from nearfix.estimation.paths.misfit import (
-    ABOVE_NOISE,
     LEAST_MISFIT,
     MIN_ROWS_TO_TEST,
     PATCH_CELLS,
     ROWS_PER_PATH,
     wrapped_delays,
 )
+from nearfix.estimation.paths.screening import ABOVE_NOISE
 from nearfix.model.coordinates import DELAY
 from nearfix.model.radio import Radio
 from nearfix.types import ComplexArray, FloatArray

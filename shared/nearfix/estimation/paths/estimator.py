@@ -15,13 +15,14 @@ from nearfix.estimation.paths.general_codebook import build_general_codebook
 from nearfix.estimation.paths.kernels import entry
 from nearfix.estimation.paths.kernels.fit import GAIN_UNKNOWNS, ParameterSpace, PathFit
 from nearfix.estimation.paths.kernels.general_grid import GeneralCodebook
-from nearfix.estimation.paths.misfit import MAX_PATHS, MisfitModel, SnapshotFit
+from nearfix.estimation.paths.misfit import MAX_PATHS, MisfitModel, SnapshotFit, Solver
 from nearfix.estimation.paths.preparation import prepare
 from nearfix.estimation.paths.priors import match_prior, with_prior
 from nearfix.estimation.results import ChannelEstimate, Place, Prior, UnusableSamplesError, as_snapshot, superpose
 from nearfix.model.arrays import MIN_ANTENNAS, Array
 from nearfix.model.coordinates import COORDINATES, COSINE, INVERSE_RANGE, UP_COSINE
 from nearfix.model.radio import UNKNOWN_COSINE_VARIANCE, Radio
+from nearfix.numerics.layout import RecordArray
 from nearfix.support.workers import usable_cores
 from nearfix.types import ComplexArray
 
@@ -141,24 +142,12 @@ class ChannelEstimator:
             sides=np.array([-1.0 if path.behind else 1.0 for path in paths]),
             mean_slopes=np.zeros((len(paths), COORDINATES)),
         )
-        records = self._blank_records(len(paths))
-        channel = np.empty(self._channels_shape[1:], np.complex128)
-        noise_variance = entry.refine(
-            self._kernel_radio,
-            with_prior(self._spaces, prior_mean, prior_precision),
-            self._usable_rows,
-            self._radio_gain,
-            snapshot,
-            fit,
-            float(estimate.noise_variance),
-            records,
-            channel,
-        )
-        if noise_variance == entry.UNUSABLE:
-            raise UnusableSamplesError(_UNUSABLE)
+        spaces = with_prior(self._spaces, prior_mean, prior_precision)
+        refined = self._refit(snapshot, fit, spaces, float(estimate.noise_variance))
         if self._misfit is not None and any(path.misfit for path in paths):
-            self._misfit.with_bias(snapshot, SnapshotFit(records, noise_variance, channel))
-        return ChannelEstimate(channel.reshape(self.radio.channel_shape), to_paths(records), noise_variance)
+            self._misfit.with_bias(snapshot, refined)
+        channel = refined.channel.reshape(self.radio.channel_shape)
+        return ChannelEstimate(channel, to_paths(refined.records), refined.noise_variance)
 
     def channel(self, estimate: ChannelEstimate) -> ComplexArray:
         """The sum of an estimate's paths at each antenna, times its weight, shape (antennas[, subcarriers])."""
@@ -178,9 +167,9 @@ class ChannelEstimator:
         snapshots = snapshots.reshape(self._snapshots_shape)
         if self._misfit is None:
             return self._pursue(snapshots, paths, noise_variance, channels)
-        found = []
+        found, solver = [], Solver(self._pursue_one, self._refit_records)
         for n, snapshot in enumerate(snapshots):
-            fit = self._misfit.estimate(self._pursue_one, snapshot, paths, noise_variance)
+            fit = self._misfit.estimate(solver, snapshot, paths, noise_variance)
             found.append((fit.records, fit.noise_variance))
             if len(channels):
                 channels[n] = fit.channel
@@ -190,6 +179,34 @@ class ChannelEstimator:
         channels = np.empty((1, *self._channels_shape[1:]), np.complex128)
         ((records, variance),) = self._pursue(snapshot[None], paths, noise_variance, channels)
         return SnapshotFit(records, variance, channels[0])
+
+    def _refit_records(
+        self, snapshot: ComplexArray, records: Measurements, noise_variance: float | None
+    ) -> SnapshotFit:
+        sides = np.where(records["behind"], -1.0, 1.0)
+        fit = PathFit(records["gain"].copy(), records["mean"].copy(), sides, np.zeros((len(records), COORDINATES)))
+        return self._refit(snapshot, fit, self._spaces, noise_variance or 0.0)
+
+    def _refit(
+        self, snapshot: ComplexArray, fit: PathFit, spaces: RecordArray[ParameterSpace], noise_variance: float
+    ) -> SnapshotFit:
+        """The best fit of as many paths as `fit` has, starting from those."""
+        records = self._blank_records(len(fit.gains))
+        channel = np.empty(self._channels_shape[1:], np.complex128)
+        variance = entry.refine(
+            self._kernel_radio,
+            spaces,
+            self._usable_rows,
+            self._radio_gain,
+            snapshot,
+            fit,
+            noise_variance,
+            records,
+            channel,
+        )
+        if variance == entry.UNUSABLE:
+            raise UnusableSamplesError(_UNUSABLE)
+        return SnapshotFit(records, variance, channel)
 
     def _pursue(
         self, snapshots: ComplexArray, paths: int | None, noise_variance: float | None, channels: ComplexArray

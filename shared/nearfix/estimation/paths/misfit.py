@@ -8,7 +8,8 @@
 - s is diffuse scatter: what is left above the floor at other delays. What arrives with a path counts as its misfit.
 
 A pursuit that knows only n spends its paths on m, and splits the direct path. So where a snapshot shows misfit, the
-pursuit is run with m in place of the noise, and stops at the paths that stand out from that.
+pursuit is run with m in place of the noise, and stops at the paths that stand out from that. Misfit shows either in the
+samples themselves (`screening`), or in how the pursuit for an ideal array has spent its paths.
 
 The part of m that looks like a turn or a shift of the path leaves no residual. In simulated rooms it is as large as
 
@@ -23,8 +24,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nearfix.estimation.measurement import Measurements
+from nearfix.estimation.paths.screening import ABOVE_NOISE, Arrival, Screen, can_screen, hann_window, phasors
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, UP_COSINE
 from nearfix.model.radio import Radio
 from nearfix.site.model import Site, Station
@@ -54,8 +57,6 @@ PATCH_MISFIT = 0.01
 """The patches' share of the power (−20 dB) from which an array is imperfect. Ideal ones seldom reach it."""
 MOST_CANCELLING = 1.5
 """The greatest ratio of the paths' summed powers to the power of their sum. Paths that are resolved have 1."""
-ABOVE_NOISE = 4.0
-"""The factor by which the residual at one delay must exceed the floor, to be more than noise."""
 MOST_ROWS_TAKEN_AS_BUILT = 48
 """On one subcarrier a misfit looks like noise. In a room, what an array of up to this size leaves is mostly echoes that
 it cannot resolve, so it counts as misfit. For a larger array, fusion decides from how well the stations agree."""
@@ -74,8 +75,13 @@ class SnapshotFit(NamedTuple):
     """Shape (antennas, subcarriers)."""
 
 
-Pursuit = Callable[[ComplexArray, int | None, float | None], SnapshotFit]
-"""From a snapshot of shape (rows, subcarriers), and the path count and the noise variance where they are known."""
+class Solver(NamedTuple):
+    """The fits for an ideal array. Both take a snapshot, shape (rows, subcarriers), and last its noise variance."""
+
+    pursue: Callable[[ComplexArray, int | None, float | None], SnapshotFit]
+    """Finds the paths, as many as given or as the snapshot holds."""
+    refit: Callable[[ComplexArray, Measurements, float | None], SnapshotFit]
+    """Starts from the given paths."""
 
 
 def is_imperfect(site: Site, station: Station) -> bool | None:
@@ -131,40 +137,35 @@ class MisfitModel:
         self._imperfect = imperfect
         self._direction_sigma = direction_sigma
         self._is_live = row_powers > 0
+        self._is_whole = bool(self._is_live.all())
         self._unit_power = float(row_powers[self._is_live].mean())
         self._has_band = len(radio.offsets) > 1
+        self._screen = Screen(radio, np.sqrt(row_powers)) if self._has_band and can_screen(radio) else None
         if self._has_band:
             period = min(radio.periods[DELAY], len(radio.offsets) * radio.resolution[DELAY])
-            # A Hann window keeps the sidelobes of the strong paths out of the floor.
-            window = np.cos(np.pi * (radio.offsets - radio.offsets.mean()) * radio.resolution[DELAY]) ** 2 + 0.01
+            window = hann_window(radio) + 0.01
             delays = period * np.arange(_FLOOR_DELAYS) / _FLOOR_DELAYS
             self._floor_filters = self._filters(delays) * (window / math.sqrt(np.mean(window**2)))[:, None]
 
     def estimate(
-        self, pursue: Pursuit, snapshot: ComplexArray, paths: int | None, noise_variance: float | None
+        self, solver: Solver, snapshot: ComplexArray, paths: int | None, noise_variance: float | None
     ) -> SnapshotFit:
         """The fit of a snapshot, shape (rows, subcarriers). An ideal array's is the pursuit's own."""
         if not self._has_band:
-            return self._on_one_subcarrier(pursue, snapshot, paths, noise_variance)
-        if self._imperfect:
-            fit = pursue(snapshot, paths or 1, noise_variance)
-        else:
-            fit = pursue(snapshot, paths, noise_variance)
-            if paths is not None or not self._shows_misfit(snapshot, fit):
+            return self._on_one_subcarrier(solver, snapshot, paths, noise_variance)
+        if paths is not None:
+            return self._with_given_paths(solver, snapshot, paths, noise_variance)
+        arrival = self._screen.strongest_arrival(snapshot) if self._screen is not None else None
+        if arrival is not None and (self._imperfect or arrival.misfit):
+            fit = self._coarse_fit(solver, snapshot, arrival, noise_variance)
+            # A near source fills the screen's dimensions too, but its path then leaves nothing.
+            if self._imperfect or not len(fit.records) or fit.records["weight"][0] > LEAST_MISFIT:
                 return fit
-        if not len(fit.records):
+        fit = solver.pursue(snapshot, 1 if self._imperfect else None, noise_variance)
+        if not len(fit.records) or not (self._imperfect or self._shows_misfit(snapshot, fit)):
             return fit
-        floor = self._floor(self._residual(snapshot, fit))
-        noise = noise_variance or floor * len(self._radio.offsets)
-        peak = self._peak_power(snapshot, fit)
-        allowed = max(PURSUIT_MISFIT * peak * len(self._radio.offsets), noise)
-        if paths is None:
-            coarse = pursue(snapshot, None, allowed)
-            is_signal = peak > ABOVE_NOISE * floor
-            fit = pursue(snapshot, 1, allowed) if is_signal and not len(coarse.records) else coarse
-            fit = self._without_cancelling(pursue, snapshot, fit, allowed)
-        fit.records["covariance"] *= noise / (fit.noise_variance or 1.0)  # of the noise alone
-        return self.with_bias(snapshot, fit._replace(noise_variance=noise))
+        arrival = Arrival(self._peak_power(snapshot, fit), self._floor(self._residual(snapshot, fit)), 1.0)
+        return self._coarse_fit(solver, snapshot, arrival, noise_variance)
 
     def with_bias(self, snapshot: ComplexArray, fit: SnapshotFit) -> SnapshotFit:
         """The fit, after adding to each path's covariance the bias that the residual at its delay implies."""
@@ -177,36 +178,76 @@ class MisfitModel:
         add_bias(records, self._radio, np.clip(left / powers, LEAST_MISFIT, 1 / LEAST_MISFIT), self._direction_sigma)
         return fit
 
+    def _with_given_paths(
+        self, solver: Solver, snapshot: ComplexArray, paths: int, noise_variance: float | None
+    ) -> SnapshotFit:
+        """A given number of paths cannot show a misfit by patching it, so only an `imperfect` array gets a bias."""
+        fit = solver.pursue(snapshot, paths, noise_variance)
+        if not (self._imperfect and len(fit.records)):
+            return fit
+        floor = self._floor(self._residual(snapshot, fit))
+        return self._with_noise_and_bias(snapshot, fit, noise_variance or floor * len(self._radio.offsets))
+
+    def _coarse_fit(
+        self, solver: Solver, snapshot: ComplexArray, arrival: Arrival, noise_variance: float | None
+    ) -> SnapshotFit:
+        """The paths that stand out from the strongest arrival's misfit; or that arrival alone, if it is a signal."""
+        subcarriers = len(self._radio.offsets)
+        noise = noise_variance or arrival.floor * subcarriers
+        misfit = PURSUIT_MISFIT * (1.0 if self._imperfect else arrival.misfit)
+        allowed = max(misfit * arrival.power * subcarriers, noise)
+        fit = solver.pursue(snapshot, None, allowed)
+        if not len(fit.records) and arrival.power > ABOVE_NOISE * arrival.floor:
+            fit = solver.pursue(snapshot, 1, allowed)
+        return self._with_noise_and_bias(snapshot, self._without_cancelling(solver, snapshot, fit, allowed), noise)
+
+    def _with_noise_and_bias(self, snapshot: ComplexArray, fit: SnapshotFit, noise_variance: float) -> SnapshotFit:
+        """The fit, with covariances that are those of this noise alone, plus the bias."""
+        fit.records["covariance"] *= noise_variance / (fit.noise_variance or 1.0)
+        return self.with_bias(snapshot, fit._replace(noise_variance=noise_variance))
+
     def _on_one_subcarrier(
-        self, pursue: Pursuit, snapshot: ComplexArray, paths: int | None, noise_variance: float | None
+        self, solver: Solver, snapshot: ComplexArray, paths: int | None, noise_variance: float | None
     ) -> SnapshotFit:
         """The residual sets the pursuit's threshold already. But a small array's misfit can hide its only path.
 
         So where none passes, the strongest is given all the same, with a ρ of 1: it may be a signal or mere noise.
         """
-        fit = pursue(snapshot, paths, noise_variance)
+        fit = solver.pursue(snapshot, paths, noise_variance)
         if len(fit.records):
             if paths is None:
-                fit = self._without_cancelling(pursue, snapshot, fit, noise_variance)
+                fit = self._without_cancelling(solver, snapshot, fit, noise_variance)
             return self.with_bias(snapshot, fit)
         if noise_variance is None and len(snapshot) <= MOST_ROWS_TAKEN_AS_BUILT:
-            fit = pursue(snapshot, 1, None)
+            fit = solver.pursue(snapshot, 1, None)
             add_bias(fit.records, self._radio, np.ones(len(fit.records)), self._direction_sigma)
         return fit
 
     def _without_cancelling(
-        self, pursue: Pursuit, snapshot: ComplexArray, fit: SnapshotFit, noise_variance: float | None
+        self, solver: Solver, snapshot: ComplexArray, fit: SnapshotFit, noise_variance: float | None
     ) -> SnapshotFit:
         """The fit with fewer and fewer paths, until they no longer cancel each other.
 
         Two close paths with large, opposite gains imitate a distorted one, and neither points at its source.
         """
         while len(fit.records) > 1:
-            explained = np.mean(np.abs(self._at_rows(fit)[self._is_live]) ** 2)
+            rows = self._at_rows(fit)[self._is_live]
+            explained = np.vdot(rows, rows).real / rows.size
             if self._unit_power * np.sum(np.abs(fit.records["gain"]) ** 2) < MOST_CANCELLING * explained:
                 break
-            fit = pursue(snapshot, len(fit.records) - 1, noise_variance)
+            fit = solver.refit(snapshot, self._merged(fit.records), noise_variance)
         return fit
+
+    def _merged(self, records: Measurements) -> Measurements:
+        """The paths, with the two that can cancel most made one: the greatest |g_i·g_j| / (1 + gap²), in cells."""
+        gaps = records["mean"][:, None] - records["mean"]
+        cells = np.minimum(np.abs(gaps), np.abs(self._radio.periods - np.abs(gaps))) / self._radio.resolution
+        amplitudes = np.abs(records["gain"]) / np.abs(records["gain"][0])
+        overlaps = np.triu(np.outer(amplitudes, amplitudes) / (1 + np.sum(cells**2, axis=-1)), 1)
+        stronger, weaker = np.unravel_index(overlaps.argmax(), overlaps.shape)
+        merged = np.delete(records, weaker)
+        merged["gain"][stronger] += records["gain"][weaker]
+        return merged
 
     def _shows_misfit(self, snapshot: ComplexArray, fit: SnapshotFit) -> bool:
         """Whether many paths were fitted, and they either patch the strongest arrival or still leave much of it.
@@ -232,7 +273,13 @@ class MisfitModel:
 
     def _residual(self, snapshot: ComplexArray, fit: SnapshotFit) -> ComplexArray:
         """Of the rows that work."""
-        return (snapshot - self._at_rows(fit))[self._is_live & snapshot.any(axis=1)]
+        return (snapshot - self._at_rows(fit))[self._live_rows(snapshot)]
+
+    def _live_rows(self, snapshot: ComplexArray) -> NDArray[np.bool_] | slice:
+        """Those that are not known to be dead, and do not read zero. The first subcarrier mostly settles that."""
+        if self._is_whole and snapshot[:, 0].all():
+            return slice(None)
+        return np.asarray(self._is_live & snapshot.any(axis=1))
 
     def _at_rows(self, fit: SnapshotFit) -> ComplexArray:
         """The fit's samples at the antennas, or at the combiner's outputs."""
@@ -240,7 +287,7 @@ class MisfitModel:
 
     def _peak_power(self, snapshot: ComplexArray, fit: SnapshotFit) -> float:
         """The snapshot's greatest power at any path's delay."""
-        rows = snapshot[self._is_live & snapshot.any(axis=1)]
+        rows = snapshot[self._live_rows(snapshot)]
         return float(self._profile(rows, fit.records["mean"][:, DELAY]).max())
 
     def _floor(self, residual: ComplexArray) -> float:
@@ -249,8 +296,8 @@ class MisfitModel:
 
     def _profile(self, rows: ComplexArray, delays: FloatArray) -> FloatArray:
         """The rows' mean power at each delay."""
-        return np.asarray(np.mean(np.abs(rows @ self._filters(delays)) ** 2, axis=0))
+        return np.asarray((np.abs(rows @ self._filters(delays)) ** 2).sum(axis=0) / len(rows))
 
     def _filters(self, delays: FloatArray) -> ComplexArray:
         """Shape (subcarriers, delays). Each column passes a path of its delay with unit gain."""
-        return np.asarray(np.exp(2j * np.pi * np.outer(self._radio.offsets, delays)) / len(self._radio.offsets))
+        return phasors(self._radio.offsets[:, None] * delays) / len(self._radio.offsets)

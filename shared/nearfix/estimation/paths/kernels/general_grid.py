@@ -125,12 +125,13 @@ def _normalise(power: SingleArray, inverse_energies: SingleArray) -> None:
 
 @inner
 def search_grid(
-    codebook: GeneralCodebook, signal: GeneralSignal, mean_power: float, min_energy: float, all_delays: bool
+    codebook: GeneralCodebook, signal: GeneralSignal, mean_power: float, min_energy: float, clear_energy: float
 ) -> tuple[GridPeak, bool]:
     """The codeword of the largest G above `min_energy`, with sector −1 if there is none; and whether e is white.
 
-    Without `all_delays`, only each sector's strongest window of sixteen delays is searched. `mean_power` is that of
-    e per sample. The whiteness test uses the far-field ring of a radio with one subcarrier; a band always passes.
+    Each sector's strongest window of sixteen delays is searched, and its weaker ones while no G has reached
+    `clear_energy`. `mean_power` is that of e per sample. The whiteness test uses the far-field ring of a radio with
+    one subcarrier; a band always passes.
     """
     antennas = len(signal.radio.weights)
     sectors, energy_rings, cells = codebook.inverse_energies.shape
@@ -168,6 +169,6 @@ def search_grid(
                             beams += 1
                         if 0 < power[WIDTH * cell] < LOW_POWER * mean_power:
                             low_beams += 1
-            if not all_delays:
+            if best.energy >= clear_energy:
                 break
     return best, beams == 0 or passes_whiteness_test(low_beams, beams, len(signal.live_rows))

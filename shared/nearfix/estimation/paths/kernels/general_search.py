@@ -104,11 +104,12 @@ def detect(
     """See `pursuit.detect`. The strongest delays are searched first, and the others only if they give no clear peak."""
     mean_power = energy / space.sample_count
     min_peak = GRID_EFFICIENCY * min_energy
-    has_weaker_delays = len(codebook.delays) > WIDTH
-    peak, white = search_grid(codebook, signal, mean_power, min_peak, not has_weaker_delays)
     clear_peak = CLEAR_PEAK_FACTOR * max(min_energy, space.detection_threshold * mean_power)
-    if has_weaker_delays and peak.energy < clear_peak:
-        peak, white = search_grid(codebook, signal, mean_power, min_peak, has_weaker_delays)
+    # The clear peak may lie in the last sector, so a first round tries the strongest delays of all sectors.
+    has_two_rounds = len(codebook.sector_delays) > 1 and len(codebook.delays) > WIDTH
+    peak, white = search_grid(codebook, signal, mean_power, min_peak, 0.0 if has_two_rounds else clear_peak)
+    if has_two_rounds and peak.energy < clear_peak:
+        peak, white = search_grid(codebook, signal, mean_power, min_peak, clear_peak)
     if peak.sector < 0:
         return 0.0, white
 
