@@ -78,4 +78,6 @@ class Nexmon(Log):
         values[list(self._cores)] = list(self._cores.values())
         self._cores = {}
         seconds, fraction = struct.unpack_from(self._order + "2I", record)
-        return Csi(values, SPACING * indices, payload[4:10].hex(":"), seconds + fraction / self._per_second)
+        return Csi(
+            values, SPACING * indices.astype(np.float64), payload[4:10].hex(":"), seconds + fraction / self._per_second
+        )

@@ -77,7 +77,7 @@ class PicoScenes(Log):
         else:
             frame = self._parse(version, body)
             values, indices = frame["CSI"][:tones, :chains, 0].T.copy(), frame["SubcarrierIndex"][:tones]
-        return Csi(values, float(spacing) * indices, sender.hex(":"), self.seconds(clock), float(carrier))
+        return Csi(values, spacing * indices.astype(np.float64), sender.hex(":"), self.seconds(clock), float(carrier))
 
     def _parse(self, version: int, body: bytes) -> np.void:
         """csiread gets the CSI segment alone, followed by more zeros than it can read whatever the segment says."""
