@@ -170,6 +170,23 @@ def test_a_channel_is_refined_once_and_a_slow_reader_does_not_undo_a_later_prior
     assert refined(store, receiver, store.find("ue", 0)) is None
 
 
+def test_the_keys_of_a_batch_are_found_exactly_and_by_the_whole_index(database, walk):
+    store, plans = StationStore(database, "bs1", QueueLimit(10)), []
+    keys = [('a"\\', -(2**63)), ("7", 2**63 - 1), ("7", 2**63 - 2), ("ü\U0001f4e1", 0), ("null", 1)]
+    batch = [Snapshot(*key, walk.samples[0, 0]) for key in keys]
+    assert store.accept([batch[:4]])[0].duplicates == 0
+
+    @sa.event.listens_for(database.engine, "before_cursor_execute")
+    def explain(_, cursor, statement, values, *__):
+        if "json_each" in statement:
+            plans.append(str(cursor.execute(f"EXPLAIN QUERY PLAN {statement}", values).fetchall()))
+
+    assert set(store.prior_states([*keys, ("7", 0)])) == set(keys[:4])
+    assert store.accept([batch])[0].duplicates == 4
+    assert plans
+    assert all("(user=? AND epoch=?)" in plan for plan in plans)  # and so not by reading a user's whole history
+
+
 def test_retention_removes_only_what_fusion_has(database, walk):
     store = StationStore(database, "bs1", QueueLimit(10))
     accept_three(store, walk)

@@ -18,7 +18,7 @@ from nearfix.types import Algorithm
 from nearfix_services.common.database import Database, StorageError
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.group_commit import Outcome
-from nearfix_services.common.keys import Key, by_user, in_keys
+from nearfix_services.common.keys import Key
 from nearfix_services.common.migrations import migrate
 from nearfix_services.common.session import Session
 from nearfix_services.common.settings import QueueLimit
@@ -82,13 +82,18 @@ _BOTH = snapshots.outerjoin(channels)
 _RECORD = snapshots.c.record, snapshots.c.version
 _KEY = snapshots.c.user, snapshots.c.epoch
 ENTRIES = sa.select(*snapshots.c[Entry._fields[:5]], *channels.c[Entry._fields[5:]]).select_from(_BOTH)
+_KEYS = sa.func.json_each(sa.bindparam("keys")).table_valued("value")
+_LISTED = _KEYS.join(
+    snapshots,
+    (snapshots.c.user == sa.func.json_extract(_KEYS.c.value, "$[0]"))
+    & (snapshots.c.epoch == sa.func.json_extract(_KEYS.c.value, "$[1]")),
+)
+"""The snapshots whose keys come from `_listed`. As one value, the keys of any number of users take one statement."""
 _FIND = ENTRIES.where(_IS_KEY)
-_KNOWN = sa.select(*_KEY, *_RECORD).where(in_keys(snapshots))
+_KNOWN = sa.select(*_KEY, *_RECORD).select_from(_LISTED)
 _HIGHEST = sa.select(sa.func.max(snapshots.c.epoch)).where(snapshots.c.user == sa.bindparam("user"))
-_STATES = (
-    sa.select(*_KEY, snapshots.c.id, channels.c.prior_revision, channels.c.digest)
-    .select_from(_BOTH)
-    .where(in_keys(snapshots))
+_STATES = sa.select(*_KEY, snapshots.c.id, channels.c.prior_revision, channels.c.digest).select_from(
+    _LISTED.outerjoin(channels)
 )
 _PENDING_IDS = sa.select(snapshots.c.id).except_(sa.select(channels.c.id))
 _PENDING = (
@@ -143,7 +148,7 @@ class StationStore:
         new: list[Snapshot] = []
         with self._database.write(durable=False) as session:
             self._database.require_space(session)
-            found = session.run_each(_KNOWN, by_user((s.user, stored_epoch(s)) for batch in batches for s in batch))
+            found = session.run(_KNOWN, keys=_listed((s.user, stored_epoch(s)) for batch in batches for s in batch))
             known = {(user, epoch): decode_record(record, 0, version)[0] for user, epoch, record, version in found}
             room = Admission(self._limit, [self._pending, self.outbox.queue])
             for batch in batches:
@@ -198,7 +203,7 @@ class StationStore:
 
     def prior_states(self, keys: Iterable[Key]) -> dict[Key, PriorState]:
         with self._database.read() as session:
-            return {row[:2]: PriorState._make(row[2:]) for row in session.run_each(_STATES, by_user(keys))}
+            return {row[:2]: PriorState._make(row[2:]) for row in session.run(_STATES, keys=_listed(keys))}
 
     def save_priors(self, priors: list[tuple[int, StationPrior]]) -> None:
         """By the ids of their snapshots."""
@@ -211,6 +216,10 @@ class StationStore:
         if rows := [{"entry": e.id, "applied": e.prior_revision, "refined": packed} for e, packed in refined]:
             with suppress(StorageError), self._database.write(durable=False) as session:
                 session.run_each(_SAVE_REFINED, rows)
+
+
+def _listed(keys: Iterable[Key]) -> str:
+    return json.dumps(list(keys), ensure_ascii=False)
 
 
 def _insert(session: Session, new: list[Snapshot]) -> list[Pending]:
