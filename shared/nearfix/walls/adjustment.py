@@ -6,7 +6,7 @@ With the linear model of `fusion.routes.room` at each epoch, eliminating its pos
 
 and the normal equations N = Σ Gᵀ·W̃·G and η = Σ Gᵀ·W̃·e over the errors of all walls and poses. Only the learnt walls
 move, by N_ll⁻¹·η_l. The others' errors, of covariance Σ_o, are the same at every epoch, and so no number of epochs
-averages them out: with B = N_ll⁻¹·N_lo, the learnt walls' covariance is N_ll⁻¹ + B·Σ_o·Bᵀ.
+averages them out: with B = N_ll⁻¹·N_lo, the learnt walls' covariance is N_ll⁻¹ + B·Σ_o·Bᵀ, but for `INFLATION`.
 """
 
 import math
@@ -27,7 +27,7 @@ NEARLY_PLUMB = math.radians(3)
 PLUMB_SIGMA = math.radians(0.5)
 """A wall within NEARLY_PLUMB of upright or level is drawn to that by a prior this wide. Panels overrule it with ease,
 but lines of antennas can hardly measure a wall's lean."""
-INFLATION = 8.0
+INFLATION = 16.0
 """The factor on N_ll⁻¹. Unresolved echoes and the arrays' biases are alike at neighbouring places."""
 
 

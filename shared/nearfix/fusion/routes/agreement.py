@@ -13,6 +13,8 @@ from nearfix.fusion.results import Fix
 
 WORTHWHILE = 0.5
 """The echoes move the position if they cut the sum of its variances to this share."""
+SELF_CHECKED = 3
+"""So many direct paths that meet in one point overrule the echoes."""
 DISAGREEMENT = "the direct paths and the echoes disagree on the position: a wall or a station may have moved"
 
 
@@ -31,9 +33,15 @@ def reconciled(by_routes: Fix, direct: Fix, ok_error: float) -> Fix:
         if agree and np.trace(second.covariance) < WORTHWHILE * np.trace(first.covariance):
             return by_routes
         return replace(direct, stations=by_routes.stations, echoes=by_routes.echoes, wall_hits=by_routes.wall_hits)
-    verdicts = zip(by_routes.stations, direct.stations, strict=True)
-    is_image = not any(own.path is not None and own.path == other.path for own, other in verdicts)
-    if agree or is_image or np.linalg.norm(gap) < ok_error / 2:
+    paths = {(verdict.id, verdict.path) for verdict in direct.stations if verdict.state == "used"}
+    still_direct = paths & {(verdict.id, verdict.path) for verdict in by_routes.stations}
+    as_echoes = paths & {(echo.station, echo.path) for echo in by_routes.echoes}
+    is_image = as_echoes and not still_direct
+    if agree or is_image:
+        return by_routes
+    if still_direct and len(paths - as_echoes) >= SELF_CHECKED:
+        return replace(direct, wall_hits=by_routes.wall_hits)
+    if np.linalg.norm(gap) < ok_error / 2:
         return by_routes
     covariance = (first.covariance + second.covariance + np.outer(gap, gap)) / 2
     hypotheses = replace(first, probability=0.5), replace(second, probability=0.5)

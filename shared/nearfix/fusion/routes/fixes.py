@@ -22,7 +22,7 @@ from nearfix.types import FloatArray
 # These are round numbers, chosen with simulated and ray-traced rooms in view.
 UNFOUND = 8.0
 """The log ratio that chance pairings reach at a wrong position."""
-TEMPERED_FROM = 12.0
+TEMPERED_FROM = 15.0
 """T is the best log ratio over this, but at least 1."""
 RIVAL_LIMIT = 0.05
 """The greatest probability that an ok fix may leave to other positions, and to none."""
@@ -32,9 +32,10 @@ MANY_PAIRS, LEAST_EXPLAINED_BY_FEW = 14, 0.45
 """The same for a fix from fewer pairs than this, such as a lone station's, which chance can bring about more easily."""
 LEAST_ECHOES = 2
 """With fewer, a fix rests on the direct paths, and `Consensus` is the judge of those."""
-INFLATION, AS_BUILT_INFLATION = 1.0, 2.0
-"""The factors on the arrivals' variances for Student's tails; and for imperfect arrays, whose errors are alike in
-neighbouring directions."""
+LEAST_OTHER_PAIRS = 2
+"""So many pairs, which is enough for a position, must be left if any one wall is taken away."""
+AS_BUILT_INFLATION = 2.0
+"""The factor on the arrivals' variances for imperfect arrays, whose errors are alike in neighbouring directions."""
 ECHOES_ONLY = "the direct path seems blocked, but its echoes are used"
 FEW_ECHOES = "too few echoes off the walls bear this position out"
 
@@ -47,7 +48,7 @@ def fix_by_routes(room: Room, reports: Mapping[str, Report], found: Found, as_bu
     verdicts = tuple(
         [_verdict(s.id, reports.get(s.id), direct_paths.get(s.id), s.id in with_echoes) for s in site.stations]
     )
-    hypotheses = _modes(room, found, AS_BUILT_INFLATION if as_built else INFLATION)
+    hypotheses = _modes(room, found, AS_BUILT_INFLATION if as_built else 1.0)
     best = hypotheses[0]
     reason = _why_degraded(room, found, hypotheses, verdicts, len(echoes))
     if reason is None:
@@ -127,8 +128,8 @@ def _why_degraded(
         return FEW_ECHOES
     if room.explained(found) < (LEAST_EXPLAINED if len(found.pairs) >= MANY_PAIRS else LEAST_EXPLAINED_BY_FEW):
         return "the walls explain too few of the paths: the position may be a mirror image, or the room has changed"
-    if found.log_ratio < (evidence := room.evidence_by_wall(found)).max():
-        return f"the position rests on the one wall {quoted(site.walls[evidence.argmax()].id)}, which may have moved"
+    if len(found.pairs) - (counts := room.pairs_by_wall(found)).max() < LEAST_OTHER_PAIRS:
+        return f"the position rests on the one wall {quoted(site.walls[counts.argmax()].id)}, which may have moved"
     return None
 
 

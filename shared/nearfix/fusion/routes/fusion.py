@@ -20,6 +20,7 @@ from nearfix.fusion.results import Fix
 from nearfix.fusion.routes.agreement import keeps_direct_paths, reconciled
 from nearfix.fusion.routes.fixes import LEAST_ECHOES, MANY_PAIRS, UNFOUND, fix_by_routes, probabilities
 from nearfix.fusion.routes.room import Found, Records, Room
+from nearfix.model.coordinates import DELAY, UP_COSINE
 from nearfix.site.model import Site
 
 
@@ -33,6 +34,8 @@ class Effort(NamedTuple):
 
 # These are round numbers, chosen with simulated and ray-traced rooms in view.
 GIVEN_ONLY, QUICK, THOROUGH = Effort(1, 0, 0), Effort(1, 16, 3), Effort(4, 40, 6)
+ANCHORS_PER_PATH = 3
+"""The most, so that the search of a few paths costs little."""
 CONCLUSIVE_SHARE = 0.65
 """A hypothesis that explains this share of the paths' amplitudes, with many pairs, ends the search early."""
 
@@ -45,6 +48,8 @@ class RouteFusion:
         self._ids = [station.id for station in site.stations]
         self._consensus = Consensus(site)
         self._room = Room(site)
+        # A cosine alone is matched by chance so often that even a wrong position explains most paths.
+        self._has_cosines_only = not any({UP_COSINE, DELAY}.intersection(s.radio.measures) for s in site.stations)
 
     def without_walls(self, ids: Collection[str]) -> "RouteFusion":
         """A copy that uses no echo off the walls with these ids."""
@@ -72,7 +77,7 @@ class RouteFusion:
             return direct
         modes = decision.modes[: len(direct.hypotheses)]
         given = self._room.estimates(modes["position"], modes["covariance"])
-        found, as_built = self._search_both_ways(decision, given, direct.status == "ok")
+        found, as_built = self._search_both_ways(decision, given, self._quick_efforts(direct))
         if not len(found.pairs):
             return direct
         # A wall's error is the same at the next step of a walk, like a pose's.
@@ -86,28 +91,34 @@ class RouteFusion:
         has_evidence = len(fix.echoes) >= LEAST_ECHOES and found.log_ratio > UNFOUND
         return fix if has_evidence or direct.status != "degraded" else direct
 
-    def _search_both_ways(self, decision: Decision, given: Records, is_given_ok: bool) -> tuple[Found, bool]:
+    def _quick_efforts(self, direct: Fix) -> list[Effort]:
+        """An image in a face that the map lacks explains many echoes too, but seldom is one seen by all stations."""
+        if self._has_cosines_only:
+            return []
+        is_unanimous = direct.status == "ok" and all(verdict.state != "rejected" for verdict in direct.stations)
+        return [GIVEN_ONLY, QUICK] if is_unanimous else [QUICK]
+
+    def _search_both_ways(self, decision: Decision, given: Records, quick: list[Effort]) -> tuple[Found, bool]:
         """The hypotheses, and whether the arrays are imperfect. Where the stations cannot tell, all the routes do.
 
         The direct paths alone cannot: where they are blocked, wide errors let the echoes agree by chance.
         """
         if decision.other_candidates is None:
-            return self._search(decision.candidates, given, is_given_ok), decision.as_built
+            return self._search(decision.candidates, given, quick), decision.as_built
         both = decision.candidates, decision.other_candidates
         ideal, widened = reversed(both) if decision.as_built else both
-        found = self._search(ideal, given, is_given_ok)
+        found = self._search(ideal, given, quick)
         if len(found.pairs):
             best = found.leading[:1]
             is_no_better = self._room.search(widened, best).log_ratio < found.log_ratio + LOG_ODDS_OF_IDEAL
             if is_no_better and self._room.explained(found) > CONCLUSIVE_SHARE:
                 return found, False
-        as_built = self._search(widened, given, is_given_ok)
+        as_built = self._search(widened, given, quick)
         return (as_built, True) if as_built.log_ratio > found.log_ratio + LOG_ODDS_OF_IDEAL else (found, False)
 
-    def _search(self, candidates: Records, given: Records, is_given_ok: bool) -> Found:
-        """The hypotheses of the least effort that is conclusive."""
-        efforts = [GIVEN_ONLY, QUICK] if is_given_ok else [QUICK]
-        for effort in efforts if len(candidates) >= MANY_PAIRS else []:
+    def _search(self, candidates: Records, given: Records, quick: list[Effort]) -> Found:
+        """The hypotheses of the first `quick` effort that is conclusive, or else of a thorough one."""
+        for effort in quick if len(candidates) >= MANY_PAIRS else []:
             found = self._search_with(candidates, given, effort)
             if len(found.pairs) >= MANY_PAIRS and self._room.explained(found) > CONCLUSIVE_SHARE:
                 return found
@@ -115,7 +126,8 @@ class RouteFusion:
 
     def _search_with(self, candidates: Records, given: Records, effort: Effort) -> Found:
         """The user's image in a wall has most of the same routes as the user. So one beyond a wall is mirrored back."""
-        found = self._room.search(candidates, given[: effort.given], effort.anchors, effort.seeds)
+        anchors = min(effort.anchors, ANCHORS_PER_PATH * len(candidates))
+        found = self._room.search(candidates, given[: effort.given], anchors, effort.seeds)
         if len(found.pairs) and len(images := self._room.mirrored_inside((leading := found.leading)[:1])):
             return self._room.search(candidates, np.concatenate([leading, images], dtype=leading.dtype))
         return found

@@ -7,7 +7,7 @@ Near the fitted position, the residuals of all pairs' coordinates are
 The fit weighs the rows by W as if they were independent, so it moves by K·e, with K = (Aᵀ·W·A)⁻¹·Aᵀ·W. But the errors
 behind G, of covariance Σ, are common to many rows. So the position's covariance is K·(C + G·Σ·Gᵀ)·Kᵀ, with C the
 arrivals' own variances. Where the other rows cannot check a row, Student's t does not weigh its outliers down. So C
-is raised by the factor 1 + UNCHECKED·h, where the row's leverage h is its entry on the diagonal of A·K.
+is raised by the factor 1 + κ·h, where the row's leverage h is its entry on the diagonal of A·K.
 """
 
 from collections.abc import Collection
@@ -32,8 +32,8 @@ Records = NDArray[np.void]
 
 STATION_TERMS = len(POSE_TERMS) + 1
 """A station's errors are those of its pose, and then that of its clock."""
-UNCHECKED = 2.0
-"""Chosen so that the regions of lone stations hold in ray-traced rooms."""
+UNCHECKED_DIRECT, UNCHECKED_ECHO = 4.0, 1.25
+"""κ of a direct path, and of an echo, whose variances are wider already. Chosen with ray-traced rooms in view."""
 ON_WALL_M = 0.2
 """A station this near to a wall may be on either side of it."""
 EXPECTED_AHEAD = 0.2
@@ -179,7 +179,9 @@ class Room:
         """Of the likeliest position, where the arrivals' own variances are too small by the factor `inflation`."""
         model, size = self.linearise(found), self.site.dimensions
         gain = model.state_covariance @ model.by_state.T * model.weights
-        variances = inflation * model.own_variances * (1 + UNCHECKED * np.sum(model.by_state * gain.T, axis=1))
+        leverages = np.sum(model.by_state * gain.T, axis=1)
+        kappas = np.where(self.routes["bounces"][found.pairs["route"]], UNCHECKED_ECHO, UNCHECKED_DIRECT)
+        variances = inflation * model.own_variances * (1 + np.repeat(kappas, COORDINATES) * leverages)
         gain = gain[:size]
         common = gain @ model.by_errors
         own = model.state_covariance[:size, :size]
@@ -204,12 +206,11 @@ class Room:
         amplitudes[paths] = arrivals["amplitude"]
         return float(amplitudes @ is_explained / amplitudes.sum())
 
-    def evidence_by_wall(self, found: Found) -> FloatArray:
-        """For each wall, the sum of the log ratios of the pairs that bounce off it."""
+    def pairs_by_wall(self, found: Found) -> IntArray:
+        """For each wall, the number of pairs that bounce off it."""
         routes = self.routes[found.pairs["route"]]
         is_bounce = np.arange(MOST_BOUNCES) < routes["bounces"][:, None]
-        log_ratios = found.pairs["log_ratio"][:, None] * is_bounce
-        return np.bincount(routes["walls"].ravel(), log_ratios.ravel(), len(self.walls))
+        return np.bincount(routes["walls"][is_bounce], minlength=len(self.walls))
 
     def hits(self, found: Found) -> tuple[IntArray, IntArray]:
         """For each wall, its single bounces that were paired, and those that the likeliest position expects."""
