@@ -98,7 +98,7 @@ class Recorder(ExitStack):
         around = Selection(max(min(chosen) - margin, MIN_EPOCH + 1), min(max(chosen) + margin, MAX_EPOCH), None, None)
         stored = [(number, place, time) for place in self._asked for number, time in self._listed(place, user, around)]
         timed = [row for row in stored if window and is_numbered_by_time(row[0], row[2])]
-        names = {}
+        names: dict[tuple[int, int, float | None], int] = {}
         for group in group_by_time([row[0] for row in timed], [row[1] for row in timed], window):
             names |= {timed[member]: timed[group[0]][0] for member in group}
         epochs: dict[int, dict[int, tuple[int, float | None]]] = defaultdict(dict)

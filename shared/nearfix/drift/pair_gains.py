@@ -76,7 +76,7 @@ class PairGains:
         for pairs, gains in zip(self._axes, self._gains, strict=True):
             for antennas in pairs:
                 strengths[antennas] = np.fmax(strengths[antennas], np.abs(gains))
-        return np.nan_to_num(strengths, nan=math.inf)
+        return np.where(np.isnan(strengths), math.inf, strengths)
 
     def is_scattered(self, is_lost: NDArray[np.bool_]) -> bool:
         return bool(np.mean(self._phases(is_lost) ** 2) > SCATTERED**2)
