@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 import pytest
 
-from nearfix import load_site
+from nearfix import PlanarArray, load_site
 from nearfix.site.file import save_site
-from nearfix_simulator.sites import paper_site, studio_room, studio_site
+from nearfix_simulator.sites import factory_room, factory_site, paper_site, studio_room, studio_site
 from tests.calibration.scenarios import changed, misplaced, record, with_random_gains
 from tests.support.forking import run_nearfix
 
@@ -66,6 +66,23 @@ def test_a_refusal_is_one_message_and_costs_no_file(nearfix, tmp_path, count, tr
     assert done.returncode == 1
     assert message in done.stderr
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_traffic_gives_the_walls_and_their_plan_where_the_stations_need_nothing(nearfix, tmp_path):
+    rng, site = np.random.default_rng(4), factory_site()
+    panel = PlanarArray(4, 4, site.stations[0].array.wavelength)
+    site = changed(site, array=panel, subcarriers=tuple((np.arange(32) - 15.5) * 4e6))
+    save_site(site, tmp_path / "site.toml")
+    np.savez(tmp_path / "traffic", samples=record(site, rng, 32, replace(factory_room(), obstacles=()), snr_db=30)[0])
+    done = nearfix("calibrate", "site.toml", "traffic.npz", "--keep-poses", "--out", "new.toml", "--plot", "a.svg")
+    assert done.returncode == 0, done.stderr
+    assert "The stations stay as they are." in done.stderr
+    assert "learnt wall" in (tmp_path / "a.svg").read_text()
+    learnt = load_site(tmp_path / "new.toml")
+    assert all(station.calibration is None for station in learnt.stations)
+    planes = [(np.abs(wall.normal).argmax(), np.mean(wall.corners, axis=0)) for wall in learnt.walls]
+    for axis, place in ((0, 0), (0, 30), (1, 0), (1, 18), (2, 0)):
+        assert any(own == axis and abs(centre[axis] - place) < 0.15 for own, centre in planes)
 
 
 def test_a_survey_gives_an_echo_map_a_report_and_a_plot(nearfix, tmp_path):

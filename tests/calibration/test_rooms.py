@@ -58,6 +58,19 @@ def test_a_radio_with_new_phases_gives_degraded_fixes_that_say_so(surveyed):
     assert sum("the room or the radio has changed" in fix.reason for fix in fixes) >= 27
 
 
+def test_new_phases_are_learnt_from_traffic_and_the_map_is_kept(surveyed):
+    rng, (actual, result) = np.random.default_rng(10), surveyed
+    samples, positions = record(actual, rng, 70, ROOM)
+    turns = np.exp(2j * np.pi * rng.random(40))
+    mended = calibrate(result.site, samples[:30] * turns).site
+    ok, errors, inside = score(mended, samples[30:] * turns, positions[30:])
+    assert np.median(errors) < 1.3 * np.median(score(result.site, samples[30:], positions[30:])[1])
+    assert ok.mean() > 0.85
+    assert inside[ok].mean() > 0.85
+    with pytest.raises(InputError, match="It takes a survey to calibrate ceiling"):
+        calibrate(SITE, samples)
+
+
 def test_another_room_gives_degraded_fixes_that_say_so(surveyed):
     actual, result = surveyed
     room, locator = replace(ROOM, lower=(-0.4, -0.25, -0.1), upper=(6.4, 4.25, 2.9)), Locator(result.site)

@@ -29,7 +29,9 @@ _MIN_DIRECT_SHARE = 0.5  # of the visible points, unless those that fit do so cl
 _CLOSE_FIT = 1 / 20  # of the tolerance; misses that fall within it by chance have a median near a half
 
 
-def objection(site: Site, problem: PoseProblem, observed: Observations, fit: StationFit | None) -> str | None:
+def objection(
+    site: Site, problem: PoseProblem, observed: Observations, fit: StationFit | None, *, is_survey: bool = True
+) -> str | None:
     """Why this fit cannot be trusted, as the rest of a sentence that starts with the station's name."""
     declared = problem.declared
     visible = observed.only(in_view(declared, observed.positions))
@@ -47,6 +49,12 @@ def objection(site: Site, problem: PoseProblem, observed: Observations, fit: Sta
     if fit is None or not (
         fits_closely or direct.point_count >= max(_least_points(problem), _MIN_DIRECT_SHARE * visible.point_count)
     ):
+        if not is_survey:
+            return (
+                f"finds a direct path where the other stations put the user at {direct.point_count} of "
+                f"{visible.point_count} points, too few to trust. Check its pose, its phase_sign and the order of its "
+                "antennas, and that it sees the users above the noise."
+            )
         return (
             f"finds a direct path where the position says at {direct.point_count} of {visible.point_count} points, too "
             "few to trust. Check that the positions belong to these epochs and are in the site's frame, in metres; "

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
 from nearfix.adjustment import (
     OFFSET_TERMS,
@@ -36,6 +37,10 @@ TAPE = (0.02, math.radians(3))
 """Those of a pose by tape and eye. They are assumed where the poses must give the frame, and state no error."""
 
 _ANY_OFFSET = 1.0
+_PLAN_TERMS = PLACE_TERMS[:2]
+_FRAME_FREEDOMS = 4
+_FAR_BETTER = math.log(1.5)  # in the mean logarithm of the misses
+_BY_CHANCE = 0.01  # how often a tape that is as good as stated may be taken for a worse one
 _MARGIN = 0.15
 """By this much the mean logarithm of one station's misses must fall, for each turn or move that is set free."""
 
@@ -54,6 +59,8 @@ class PoseProblem:
     """Whether the array is known to be imperfect, which saves finding that out."""
     assumed: tuple[float, float] = ROUGH
     """The standard deviations of its position and its angles, where it states none."""
+    widening: float = 1.0
+    """The factor on the standard deviation of its position, where the walk has shown the tape to be worse."""
     reach: tuple[float, float] = (2.0, 15.0)
     """The metres and degrees beyond which a fitted pose shows a mistake, and is no correction of the declared one."""
 
@@ -92,8 +99,9 @@ class PoseProblem:
         """The covariance of the terms: the errors that the station states, and the `assumed` ones for the rest."""
         station = self.declared
         metres, radians = assumed or self.assumed
-        stated = (0.0, 0.0) if self.keep_pose else (station.position_sigma or metres, station.rotation_sigma or radians)
-        return pose_prior(station, *stated, _ANY_OFFSET * (not self.keep_gains))
+        metres, radians = self.widening * (station.position_sigma or metres), station.rotation_sigma or radians
+        sigmas = (0.0, 0.0) if self.keep_pose else (metres, radians)
+        return pose_prior(station, *sigmas, _ANY_OFFSET * (not self.keep_gains))
 
     def wrapped(self, differences: FloatArray) -> FloatArray:
         """Differences of the cosines (..., cosines), less the whole number of grating lobes that they span."""
@@ -123,6 +131,35 @@ def with_needed_moves(
         for candidate, freedoms in _candidates(problems)
     ]
     return min(trials, key=lambda trial: trial[0].log_miss + _MARGIN * trial[1] / len(problems))[0]
+
+
+def tape_excess(
+    problems: Sequence[PoseProblem], taped: Adjustment, readjust: Callable[[FloatArray], Adjustment]
+) -> float:
+    """The factor by which the stations' positions were measured worse than their priors say, or 1.
+
+    Bearings give the shape of a site, so only the four freedoms of its frame follow the tape: a shift, a turn and a
+    scale in the plan. The other moves are the tape's errors, and their χ² over its degrees of freedom is the factor's
+    square. The tape is doubted if the `taped` adjustment moves more than one station too far, since it withstands one
+    blunder, or if the stations agree far better once their positions are only roughly known.
+    """
+    variances = np.array([problem.prior()[0, 0] for problem in problems])
+    is_free = variances > 0
+    size = len(_PLAN_TERMS)
+    freedoms = size * int(is_free.sum()) - _FRAME_FREEDOMS
+    if freedoms <= 0:
+        return 1.0
+
+    def squares(found: Adjustment) -> FloatArray:
+        return np.sort(np.sum(found.terms[is_free][:, _PLAN_TERMS] ** 2, axis=1) / variances[is_free])
+
+    factor = max(ROUGH[0] / math.sqrt(variances[is_free].min()), 1.0)
+    rough = readjust(np.array([replace(problem, widening=factor).prior() for problem in problems]))
+    blunders = int(freedoms > size)
+    is_strained = squares(taped)[: is_free.sum() - blunders].sum() > chdtri(freedoms - blunders * size, _BY_CHANCE)
+    if is_strained or rough.log_miss < taped.log_miss - _FAR_BETTER:
+        return max(math.sqrt(squares(rough).sum() / freedoms), 1.0)
+    return 1.0
 
 
 def plausible(declared: Station, fitted: Station, metres: float = 2.0, degrees: float = 15.0) -> bool:

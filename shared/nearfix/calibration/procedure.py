@@ -15,6 +15,7 @@ from nearfix.calibration.steadiness import last_changes, phases_changed
 from nearfix.calibration.survey import calibrate_from_survey
 from nearfix.calibration.traffic import calibrate_from_traffic
 from nearfix.calibration.walk import Walk, as_walk
+from nearfix.diagnosis import diagnose_walk
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import measures_position
 from nearfix.site.model import Site, Station
@@ -85,9 +86,11 @@ def _calibrate_stations(
 
     try:
         result = _from_traffic(walk, chosen, keep_poses, progress)
-    except InputError:
+    except InputError as error:
         if (surveyed := from_noted_alone()) is None:
-            raise
+            names = [walk.site.stations[i].id for i in chosen]
+            hints = diagnose_walk(walk.site, walk.samples, walk.noted if walk.is_noted.any() else None, stations=names)
+            raise InputError("\n  ".join([str(error), *map(str, hints)])) from None
         return surveyed
     return (from_noted_alone() or result) if result.declined else result
 

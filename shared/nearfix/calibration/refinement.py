@@ -18,7 +18,7 @@ from nearfix.adjustment.terms import term_count
 from nearfix.calibration.alignment import Alignment
 from nearfix.calibration.direct_paths import DirectPath, direct_paths, most_show_misfit
 from nearfix.calibration.gains import count_incoherent, fit_antennas, fit_combined
-from nearfix.calibration.pose import PoseProblem, with_needed_moves
+from nearfix.calibration.pose import PoseProblem, tape_excess, with_needed_moves
 from nearfix.calibration.walk import Observations, Walk, point_weights, with_calibration
 from nearfix.estimation.places.band import Band
 from nearfix.estimation.results import superpose
@@ -38,6 +38,7 @@ A ripple in the gains looks like a weak echo beside every path. Modelled as one,
 _BAND_ECHO_FLOORS = (0.15, 0.03, 0.0)  # a band resolves most echoes, so its first gains are nearer
 _IMPERFECT_ROUNDS = 2  # after these, the weaker echoes of an array that still shows a misfit cannot be told from it
 _TOO_STRONG = 3.0  # times the upper quartile of the antennas' amplitudes
+_BIASED = 4.0  # times the variance that the estimator claims
 _BIAS_LENGTH = 0.25  # the difference of cosines over which an imperfect array's bias typically changes
 
 
@@ -67,6 +68,8 @@ class Refinement:
     fits: dict[int, StationFit]
     """By the station's index. One is left out if too few epochs show it a direct path."""
     adjustment: Adjustment | None
+    tape_excess: float = 1.0
+    """The factor by which the priors of the stations' positions had to be widened."""
 
 
 def refine(
@@ -80,15 +83,16 @@ def refine(
         if not states:
             return Refinement({}, None)
         is_last = all(state.is_done for state in states.values())
-        found = _adjusted(list(states.values()), walk, users, is_last)
+        found, excess = _adjusted(list(states.values()), walk, users, is_last)
         users = np.where(found.placed[:, None], found.users, users)
         states = {i: state for s, (i, state) in enumerate(states.items()) if state.follow(found, s, is_last)}
         if is_last:
             covariances = found.separate_covariances(range(len(found.terms)))
-            return Refinement({i: state.result(found, covariances) for i, state in states.items()}, found)
+            return Refinement({i: state.result(found, covariances) for i, state in states.items()}, found, excess)
 
 
-def _adjusted(states: Sequence["_Station"], walk: Walk, users: FloatArray, is_last: bool) -> Adjustment:
+def _adjusted(states: Sequence["_Station"], walk: Walk, users: FloatArray, is_last: bool) -> tuple[Adjustment, float]:
+    """The adjustment of the directions that were last measured, and the `tape_excess`."""
     problems = [replace(state.problem, is_imperfect=state.is_imperfect) for state in states]
     site = replace(walk.site, stations=tuple(problem.declared for problem in problems))
     sightings = Sightings.none(len(users), len(states))
@@ -99,16 +103,38 @@ def _adjusted(states: Sequence["_Station"], walk: Walk, users: FloatArray, is_la
     terms = np.array([displacement(state.problem.declared, state.station) for state in states])
     allowance = min(float(problem.tolerance.min()) for problem in problems) / 2
     weights = point_weights(walk.points)
-    if not walk.is_survey and 2 * sum(problem.is_imperfect for problem in problems) >= len(problems):
-        weights = np.minimum(weights, _bias_weights(site.stations, users))
 
     def with_priors(priors: FloatArray) -> Adjustment:
         return adjust(
             site, sightings, priors, noted=walk.noted, weights=weights, terms=terms, users=users, allowance=allowance
         )
 
-    free = with_priors(np.array([problem.prior() for problem in problems]))
-    return with_needed_moves(problems, walk, sightings, free, with_priors) if is_last else free
+    def all_free() -> Adjustment:
+        return with_priors(np.array([problem.prior() for problem in problems]))
+
+    free = all_free()
+    excess = 1.0 if walk.is_survey else tape_excess(problems, free, with_priors)
+    if excess > 1:
+        problems = [replace(problem, widening=excess) for problem in problems]
+        free = all_free()
+    if not is_last:
+        return free, excess
+    if not walk.is_survey:
+        for s, state in enumerate(states):
+            state.is_imperfect |= _shows_bias(state, free.variances[s])
+        if 2 * sum(state.is_imperfect for state in states) >= len(states):
+            weights = np.minimum(weights, _bias_weights(site.stations, users))
+            free = all_free()
+    return with_needed_moves(problems, walk, sightings, free, with_priors), excess
+
+
+def _shows_bias(state: "_Station", variances: FloatArray) -> bool:
+    """On one subcarrier a misfit looks like noise, and shows only in directions that are far worse than they claim."""
+    problem = state.problem
+    variance = variances[: len(problem.cosines)].mean()
+    claimed = np.median([one.variances for one in state.paths])
+    is_worse = variance > max(_BIASED * claimed, problem.least_bias**2)
+    return bool(is_worse and problem.declared.subcarriers is None and problem.declared.direction_sigma != 0)
 
 
 def _bias_weights(stations: Sequence[Station], users: FloatArray) -> FloatArray:

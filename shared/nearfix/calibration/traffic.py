@@ -40,18 +40,18 @@ def calibrate_from_traffic(
     """Calibrate the stations with these indices. Raises InputError if one plainly needs it, and the walk cannot."""
     walk = walk.thinned(_EPOCHS)
     screening = Screening.of(site, walk, chosen)
-    left_out = list(screening.left_out.values())
+    notes = list(screening.left_out.values())
     if all(i in screening.left_out for i in chosen) and chosen:
-        raise refusal(left_out)
+        raise refusal(notes)
     is_sound = not any(screening.has_new_gains(i) for i in chosen if i not in screening.left_out)
     if is_sound and keep_poses and chosen:
-        return unchanged(site, "The antennas' phases are as the site file has them, and the poses are kept.", left_out)
+        return unchanged(site, "The antennas' phases are as the site file has them, and the poses are kept.", notes)
     progress(0.1)
     placed = screening.place_users(walk, keep_poses)
     if isinstance(placed, str):
         if is_sound:
-            return unchanged(site, placed, left_out)
-        raise refusal([placed, *left_out])
+            return unchanged(site, placed, notes)
+        raise refusal([placed, *notes])
     progress(0.25)
     problems, found, start = placed
     if any(len(problem.declared.radio.offsets) > 1 for problem in problems.values()):
@@ -69,15 +69,15 @@ def calibrate_from_traffic(
     found = _with_adjusted_users(found, whole)
     changed = [i for i in chosen if i not in screening.left_out and _changes(screening, whole, i)]
     if not changed:
-        return unchanged(site, "The antennas' phases and the poses fit this walk as the site file has them.", left_out)
+        return unchanged(site, "The antennas' phases and the poses fit this walk as the site file has them.", notes)
     if reasons := list(_objections(site, problems, found, whole, changed)):
-        raise refusal([*reasons, *left_out])
+        raise refusal([*reasons, *notes])
     tried = _assembled(site, changed, problems, _with_adjusted_users(rest, first), first)[0]
     final, used = _assembled(site, changed, problems, found, whole)
     held_out = replace(held_out, is_noted=walk.is_noted[walk.rows(held_out.epochs)])
     before, after = agreement(site, held_out), agreement(tried, held_out)
     if reason := disagreement(tried, after, changed):
-        raise refusal([reason, *left_out])
+        raise refusal([reason, *notes])
     useless = no_improvement(site, held_out, before, after)
     placed_epochs = np.concatenate([fit.used for fit in whole.fits.values()] + list(used.values()))
     doubtful = np.setdiff1d(np.intersect1d(walk.epochs[walk.is_noted], found.epochs), placed_epochs)
@@ -97,7 +97,7 @@ def calibrate_from_traffic(
         doubtful,
         heard=dict.fromkeys(used, len(found.epochs)),
         declined=useless,
-        notes=(*left_out, *_frame_notes(site, changed, whole, int(walk.is_noted.sum()) - len(doubtful))),
+        notes=(*notes, *_frame_notes(site, changed, whole, int(walk.is_noted.sum()) - len(doubtful))),
         users=found.positions,
     )
 
@@ -129,7 +129,8 @@ def _objections(
         fit = whole.fits.get(i)
         problem = replace(problems[i], keep_pose=fit is not None and not fit.is_moved)
         observed = walk.observations(problem.declared, i)
-        if reason := shortfall(site, problem, problem.declared, observed) or objection(site, problem, observed, fit):
+        reason = shortfall(site, problem, problem.declared, observed)
+        if reason := reason or objection(site, problem, observed, fit, is_survey=False):
             is_refused = True
             yield f"{problem.declared.id} {reason}"
     if is_refused or whole.adjustment is None or walk.is_noted.all():
@@ -201,5 +202,10 @@ def _frame_notes(site: Site, changed: Sequence[int], whole: Refinement, noted: i
             )
     source += f", and from {noted} noted positions" * (noted > 1) + ", and from one noted position" * (noted == 1)
     yield f"Traffic cannot show where the site lies, how it is turned or how large it is. That comes from {source}."
+    if whole.tape_excess > 1:
+        yield (
+            f"The stations' positions fit their bearings only if they are {whole.tape_excess:.1f} times less exact than "
+            "that, and are taken so. Check them, the antennas' spacing and user_height_m."
+        )
     if whole.adjustment is not None and len(whole.fits) > 1 and (error := _typical_error(whole.adjustment)):
         yield f"What is left uncertain adds about {100 * error:.2g} cm to a fix's error. The ellipses include it."
