@@ -11,7 +11,7 @@ import pytest
 from nearfix import PlanarArray, load_site
 from nearfix.site.file import save_site
 from nearfix_simulator.sites import factory_room, factory_site, paper_site, studio_room, studio_site
-from tests.calibration.scenarios import changed, misplaced, record, with_random_gains
+from tests.calibration.scenarios import changed, gain_error, misplaced, record, with_random_gains
 from tests.support.forking import run_nearfix
 
 SITE = paper_site()
@@ -83,6 +83,23 @@ def test_traffic_gives_the_walls_and_their_plan_where_the_stations_need_nothing(
     planes = [(np.abs(wall.normal).argmax(), np.mean(wall.corners, axis=0)) for wall in learnt.walls]
     for axis, place in ((0, 0), (0, 30), (1, 0), (1, 18), (2, 0)):
         assert any(own == axis and abs(centre[axis] - place) < 0.15 for own, centre in planes)
+
+
+def test_the_raw_output_of_several_users_calibrates_a_site_that_keeps_its_grid(nearfix, tmp_path):
+    nearfix("init", "site.toml", "--template", "5g-hall")
+    site = replace(load_site(tmp_path / "site.toml"), environment="open")
+    actual = with_random_gains(site, np.random.default_rng(5), [1])
+    save_site(site, tmp_path / "site.toml")
+    save_site(actual, tmp_path / "actual.toml")
+    front_end = "--front-end", "site-front-end.toml"
+    nearfix("simulate", "actual.toml", *front_end, "--rate", "0.25", "--epochs", "10", "--out", "capture")
+    (tmp_path / "capture/positions.csv").unlink()
+    done = nearfix("calibrate", "site.toml", "capture", *front_end, "--station", "bs2", "--out", "new.toml")
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"^bs2 +(2\d|30) of (2\d|30) ", done.stdout, re.MULTILINE)
+    fitted = load_site(tmp_path / "new.toml").stations[1]
+    assert fitted.subcarriers == site.stations[1].subcarriers
+    assert gain_error(actual.stations[1], fitted) < 0.01
 
 
 def test_a_survey_gives_an_echo_map_a_report_and_a_plot(nearfix, tmp_path):

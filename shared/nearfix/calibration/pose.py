@@ -2,7 +2,8 @@
 
 A pose with `position_sigma_m` or `rotation_sigma_deg` is always adjusted, since the walk can at least narrow it. Any
 other moves only where that helps. In a survey it must predict the points that are left out (`bias`). Without one, the
-stations' sightings must agree more closely, by a margin for each thing that is set free.
+stations' sightings must agree more closely, by a margin for each thing that is set free, and the move must exceed its
+own error.
 """
 
 import math
@@ -11,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from nearfix.adjustment import (
@@ -40,7 +42,7 @@ _ANY_OFFSET = 1.0
 _PLAN_TERMS = PLACE_TERMS[:2]
 _FRAME_FREEDOMS = 4
 _FAR_BETTER = math.log(1.5)  # in the mean logarithm of the misses
-_BY_CHANCE = 0.01  # how often a tape that is as good as stated may be taken for a worse one
+_BY_CHANCE = 0.01  # how often a pose or a tape that is as good as stated may be taken for a worse one
 _MARGIN = 0.15
 """By this much the mean logarithm of one station's misses must fall, for each turn or move that is set free."""
 
@@ -126,10 +128,12 @@ def with_needed_moves(
         for s in kept:
             priors[s] = replace(problems[s], keep_pose=True).prior()
         return readjust(priors) if any(not problems[s].keep_pose for s in kept) else free
-    trials = [
-        (free if np.array_equal(candidate, priors) else readjust(candidate), freedoms)
-        for candidate, freedoms in _candidates(problems)
-    ]
+    as_stated = np.array([problem.prior((0.0, 0.0)) for problem in problems])
+    trials = []
+    for candidate, freedoms in _candidates(problems, as_stated):
+        found = free if np.array_equal(candidate, priors) else readjust(candidate)
+        if not freedoms or _is_significant(found, (candidate != as_stated).any(axis=2)):
+            trials.append((found, freedoms))
     return min(trials, key=lambda trial: trial[0].log_miss + _MARGIN * trial[1] / len(problems))[0]
 
 
@@ -168,9 +172,15 @@ def plausible(declared: Station, fitted: Station, metres: float = 2.0, degrees: 
     return bool(np.linalg.norm(step[PLACE_TERMS]) < metres and np.degrees(np.linalg.norm(step[TURN_TERMS])) < degrees)
 
 
-def _candidates(problems: Sequence[PoseProblem]) -> Iterator[tuple[FloatArray, int]]:
+def _is_significant(found: Adjustment, is_freed: NDArray[np.bool_]) -> bool:
+    """Whether these terms, shape (stations, 8), have moved further than their own errors would move them."""
+    steps, chosen = found.terms[is_freed], is_freed.ravel()
+    square = steps @ np.linalg.lstsq(found.covariance[np.ix_(chosen, chosen)], steps)[0]
+    return bool(square > chdtri(len(steps), _BY_CHANCE))
+
+
+def _candidates(problems: Sequence[PoseProblem], as_stated: FloatArray) -> Iterator[tuple[FloatArray, int]]:
     """Priors, with the number of turns and moves that they set free: none, one station's, and all."""
-    as_stated = np.array([problem.prior((0.0, 0.0)) for problem in problems])
     yield as_stated, 0
     exact = [s for s, problem in enumerate(problems) if not np.array_equal(problem.prior(), as_stated[s])]
     for s in exact:

@@ -192,7 +192,7 @@ def _frame_notes(site: Site, changed: Sequence[int], whole: Refinement, noted: i
     """What the walk could not determine, and what stands in for it."""
     moved = [site.stations[i] for i in changed if i in whole.fits and whole.fits[i].is_moved]
     if len(moved) < len(site.stations) - 1 or whole.adjustment is None:
-        source = "the stations that stay where they are"
+        source = "the poses that are kept, with any error that the site file states for them"
     else:
         source = "the poses in the site file"
         if unstated := [station.id for station in moved if not station.position_sigma]:
@@ -204,8 +204,8 @@ def _frame_notes(site: Site, changed: Sequence[int], whole: Refinement, noted: i
     yield f"Traffic cannot show where the site lies, how it is turned or how large it is. That comes from {source}."
     if whole.tape_excess > 1:
         yield (
-            f"The stations' positions fit their bearings only if they are {whole.tape_excess:.1f} times less exact than "
-            "that, and are taken so. Check them, the antennas' spacing and user_height_m."
+            f"The stations' positions fit their bearings only if they are {whole.tape_excess:.1f} times less exact "
+            "than that, and are taken so. Check them, the antennas' spacing and user_height_m."
         )
     if whole.adjustment is not None and len(whole.fits) > 1 and (error := _typical_error(whole.adjustment)):
         yield f"What is left uncertain adds about {100 * error:.2g} cm to a fix's error. The ellipses include it."
