@@ -108,7 +108,7 @@ class Arrivals:
         if is_lost:
             ramps, peaks = learnt.ramps, learnt.peaks
         coherence = np.abs(peaks) ** 2
-        live = max(np.count_nonzero(self._levels), 1)
+        live = max(int(np.count_nonzero(self._levels)), 1)
         needed = min(_ABOVE_CHANCE * (1 + math.log(live)) / live, _SURELY_COHERENT)
         return Bearings(
             self._observed.epochs,

@@ -13,6 +13,7 @@ also has a curvature c_n, with the phase −k·c_n·|x_m|²/2, which is searched
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from nearfix.calibration.walk import spread
@@ -106,7 +107,7 @@ class Ramps:
         _, vectors = np.linalg.eigh(flat @ flat.conj().T)
         return np.asarray(flat * vectors[:, -1:].conj())
 
-    def _peaks(self, lattices: ComplexArray) -> tuple[FloatArray, FloatArray]:
+    def _peaks(self, lattices: NDArray[np.complex64]) -> tuple[FloatArray, FloatArray]:
         """The cosines at the highest point of each lattice's spectrum, and its height."""
         rows = np.arange(len(lattices))
         spectrum = np.abs(fft.fftn(lattices, self._sizes.tolist(), axes=range(1, lattices.ndim)))

@@ -160,7 +160,7 @@ class _Station:
         self._delays = start.delays
         self._levels = np.sqrt(np.sum(np.abs(self._observed.samples) ** 2, axis=(0, 2)))
         self._rounds = 0
-        self._floors = _ECHO_FLOORS if len(self._radio.offsets) == 1 else _BAND_ECHO_FLOORS
+        self._floors: Sequence[float] = _ECHO_FLOORS if len(self._radio.offsets) == 1 else _BAND_ECHO_FLOORS
         if problem.keep_gains or is_near:
             self._floors = (self._floors[_IMPERFECT_ROUNDS - 1] if problem.is_imperfect and is_near else 0.0,)
         elif self._radio.combiner is None and self._levels.any():
@@ -219,7 +219,7 @@ class _Station:
             direct = self._radio.response(coordinates[self._agrees], is_behind[self._agrees])
             paths = [one for one, agrees in zip(self.paths, self._agrees, strict=True) if agrees]
             self._fit_gains(self._found.only(self._agrees), direct.reshape(*direct.shape[:2], -1), paths)
-        return np.count_nonzero(self._gains * self._works) >= MIN_ANTENNAS
+        return bool(np.count_nonzero(self._gains * self._works) >= MIN_ANTENNAS)
 
     def result(self, found: Adjustment, covariances: FloatArray) -> StationFit:
         problem, s = self.problem, self._index

@@ -27,7 +27,7 @@ def mend_restarts(site: Site, walk: Walk, chosen: Sequence[int]) -> CalibrationR
     walk = walk.thinned(_EPOCHS)
     notes: list[str] = []
     problems = {i: _Problem.of(site, walk, i) for i in chosen}
-    firsts = {i: first for i, problem in problems.items() if (first := problem.first_steady_epoch()) is not None}
+    firsts = {i: epoch for i, problem in problems.items() if (epoch := problem.first_steady_epoch()) is not None}
     if firsts:
         notes = phases_changed(walk, firsts)
         walk = walk.since(max(firsts.values()))

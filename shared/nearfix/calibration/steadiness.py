@@ -76,6 +76,7 @@ def _a_change(walk: Walk, column: int) -> int | None:
     count = len(observed.epochs)
     if count < 2 * LEAST_EPOCHS:
         return None
+    learn: Coherence
     if takes_bearings(site, station):
         learn, limits = Arrivals(site, station, observed).coherence, _PATHS_LIMITS
     elif walk.is_survey and measures_position(site, station) and station.combiner is None:

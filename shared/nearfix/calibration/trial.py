@@ -45,7 +45,7 @@ def distances(fixes: Sequence[Fix], noted: FloatArray) -> FloatArray:
         np.inf if fix.position is None else np.linalg.norm(fix.position - position[: len(fix.position)])
         for fix, position in zip(fixes, noted, strict=True)
     ]
-    return np.where(np.isnan(noted[:, 0]), np.nan, errors)
+    return np.where(np.isnan(noted[:, 0]), np.nan, np.array(errors))
 
 
 def joined(trials: Sequence[Trial]) -> Trial:

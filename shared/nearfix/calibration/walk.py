@@ -64,9 +64,15 @@ class Walk:
         return len(np.unique(self.points))
 
     def only(self, chosen: NDArray[np.bool_] | IntArray) -> "Walk":
-        columns = self.samples, self.positions, self.points, self.epochs, self.numbers, self.is_noted
-        samples, positions, points, epochs, numbers, is_noted = (column[chosen] for column in columns)
-        return Walk(self.site, samples, positions, points, epochs, numbers, is_noted, self.is_survey)
+        return replace(
+            self,
+            samples=self.samples[chosen],
+            positions=self.positions[chosen],
+            points=self.points[chosen],
+            epochs=self.epochs[chosen],
+            numbers=self.numbers[chosen],
+            is_noted=self.is_noted[chosen],
+        )
 
     def since(self, first: int) -> "Walk":
         """From the epoch with this index in the recording on."""
@@ -83,7 +89,7 @@ class Walk:
     def with_users(self, users: FloatArray) -> "Walk":
         """The walk with these positions where none was noted, and without the epochs that then still have none."""
         positions = np.where(self.is_noted[:, None], self.positions, users)
-        return replace(self, positions=positions).only(np.isfinite(positions).all(axis=1)).renumbered()
+        return replace(self, positions=positions).only(np.flatnonzero(np.isfinite(positions).all(axis=1))).renumbered()
 
     def rows(self, epochs: IntArray) -> IntArray:
         """The places in this walk of the epochs with these indices in the recording."""
