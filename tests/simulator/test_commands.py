@@ -10,10 +10,12 @@ from pathlib import Path
 import httpx
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from nearfix import Locator, open_recording
 from nearfix.site.file import save_site
 from nearfix_cli.commands.simulate import SceneName, simulate
+from nearfix_cli.main import app
 from nearfix_simulator.scenes import Impaired
 from nearfix_simulator.sites import PRESETS, paper_site, studio_room
 from tests.cli.support import command
@@ -40,8 +42,9 @@ def test_a_simulated_recording_is_located_near_its_truth(tmp_path, capsys, name,
 def test_a_site_is_simulated_among_its_stated_walls_and_a_scene_without_them_gets_a_note(tmp_path, capsys):
     site = PRESETS["factory"].site()
     save_site(site, tmp_path / "site.toml")
-    simulate(tmp_path / "site.toml", block=[station.id for station in site.stations], out=tmp_path / "a.npz", epochs=1)
-    assert capsys.readouterr().err == ""
+    options = [f"--block={station.id}" for station in site.stations] + ["--epochs=1", f"--out={tmp_path / 'a.npz'}"]
+    result = CliRunner().invoke(app, ["simulate", str(tmp_path / "site.toml"), *options])
+    assert (result.exit_code, result.stderr) == (0, "")
     with np.load(tmp_path / "a.npz") as walk:
         fix = Locator(site).locate(walk["samples"][0])
         assert fix.status == "ok"

@@ -22,15 +22,22 @@ class SceneName(StrEnum):
     office = "office"
 
 
+def _if_given(context: typer.Context, scene: SceneName) -> SceneName | None:
+    """None leaves the scene to the site file. It is the open field unless that file states walls."""
+    source = context.get_parameter_source("scene")
+    return None if source is None or source.name == "DEFAULT" else scene
+
+
 def simulate(
     site_file: Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)],
     scene: Annotated[
         SceneName | None,
         typer.Option(
-            help="The paper's open field, a drawn room, the site's own walls, or a demo's room.",
-            show_default="walls if the site file states any, or else open",
+            help="The paper's open field, a drawn room, the site's own walls, or a demo's room. If the site file "
+            "states walls, they replace the default.",
+            callback=_if_given,
         ),
-    ] = None,
+    ] = SceneName.open,
     snr_db: Annotated[float, typer.Option(metavar="DB", help="Per sample, over the mean direct-path power.")] = 20.0,
     block: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="Cut this station's direct path. Can be repeated.")
