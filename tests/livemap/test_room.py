@@ -90,7 +90,7 @@ def test_drift_is_shown_with_its_commands_until_it_ends(network, visit, size):
     turned, gone = (Drift(kind=kind, message=f"{MARKUP} {kind}", **facts) for kind in ("turned", "wall"))
     health = network.get(FUSION, "/v1/stations").json()
     health["stations"][1]["drift"] = turned.model_dump()
-    health["walls"] = [{"id": "north", "drift": gone.model_dump()}]
+    health["walls"][2]["drift"] = gone.model_dump()
 
     screen = visit(network.url(FUSION), **size)
     screen.page.route("**/v1/stations*", lambda route: route.fulfill(json=health))

@@ -32,6 +32,12 @@ async function recall() {
   announce("fix");
 }
 
+async function readHealth() {
+  const { stations, walls } = await request("v1/stations");
+  const wallDrift = new Map(walls.filter(({ drift }) => drift).map(({ id, drift }) => [id, drift]));
+  update({ health: new Map(stations.map((station) => [station.id, station])), wallDrift });
+}
+
 /** Returns or throws when the connection is lost. A stream can die in silence, which the health requests reveal. */
 async function stayConnected() {
   const [site, room] = await Promise.all([request("v1/site"), request("map/room")]);
@@ -43,12 +49,9 @@ async function stayConnected() {
   update({ site, walls: room.walls, floorPlan: room.floor_plan });
   if (!site.stations.some(({ id }) => id === state.station)) choose({ station: site.stations[0].id });
   try {
+    await readHealth(); // first, since the earlier fixes can take seconds and an alarm should not wait for them
     await recall();
-    do {
-      const { stations, walls = [] } = await request("v1/stations");
-      const wallDrift = new Map(walls.filter(({ drift }) => drift).map(({ id, drift }) => [id, drift]));
-      update({ health: new Map(stations.map((station) => [station.id, station])), wallDrift });
-    } while (!(await Promise.race([broken, pause(HEALTH_EVERY_MS)])) && !document.hidden);
+    while (!(await Promise.race([broken, pause(HEALTH_EVERY_MS)])) && !document.hidden) await readHealth();
   } finally {
     stream.close();
   }

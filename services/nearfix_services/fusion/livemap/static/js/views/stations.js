@@ -31,7 +31,7 @@ function explanation(fix, verdict, health) {
   if (!hasAngle(used)) return "Used the delay of the first path";
   if (stationNamed(verdict.id).antennas < 4 && !isDirection(used)) return `Used the first path, at ${degrees(used.angle_deg, 1)}`;
   const where = isDirection(used) ? `${degrees(used.azimuth_deg, 1)}, ${degrees(used.elevation_deg, 1)} up` : `${degrees(used.angle_deg)}, ${range(used)}`;
-  return `Used the path at ${where}${echoes ? `, and ${withEchoes}` : ""} · ${counted(all, "path")}`;
+  return `Used the path at ${where}${echoes ? `, and ${withEchoes}` : ` · ${counted(all, "path")}`}`;
 }
 
 function vitals(health) {
