@@ -1,4 +1,4 @@
-"""What all tests share: one BLAS thread, seeded property tests, and the rule for skipping.
+"""What all tests share: one BLAS thread, seeded property tests, the order of the files, and the rule for skipping.
 
 A test marked with the name of a tool in NEEDS is skipped, with the reason, where that tool
 is absent. With NEARFIX_TEST_NO_SKIPS=1, which .ci/run sets, any skip is a failure.
@@ -32,6 +32,16 @@ NEEDS = {
     "gnuradio": (find_gnuradio, "needs GNU Radio (Debian's package gnuradio)"),
     "promtool": (lambda: find_tool("promtool"), "needs promtool (Debian's package prometheus)"),
 }
+
+
+FIRST, LAST = ("deploy", "manual", "livemap"), ("library", "fusion", "tracking", "files")
+"""A worker takes a file at a time. The folders with the longest files start, and those with many short ones end the
+run, so that the workers finish together."""
+
+
+def pytest_collection_modifyitems(items):
+    ranks = dict.fromkeys(FIRST, -1) | {folder: rank for rank, folder in enumerate(LAST, 1)}
+    items.sort(key=lambda item: ranks.get(item.path.parent.name, 0))
 
 
 @pytest.hookimpl(tryfirst=True)

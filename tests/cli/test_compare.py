@@ -2,7 +2,6 @@
 
 import re
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,8 @@ import pytest
 import nearfix
 from examples.my_estimator import StrongestBeam
 from nearfix_cli.comparing.scoring import channel_scores
-from tests.cli.support import command, json_lines
+from tests.cli.support import json_lines
+from tests.support.forking import run_nearfix
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 GUEST = "my_estimator:StrongestBeam"
@@ -27,7 +27,7 @@ def folder(tmp_path_factory):
 
 
 def run(folder, *arguments, status=0):
-    done = subprocess.run(command(*arguments), cwd=folder, capture_output=True, text=True, timeout=300)
+    done = run_nearfix(*arguments, cwd=folder)
     assert done.returncode == status, done.stderr
     return done
 

@@ -108,11 +108,15 @@ def test_the_wheel_s_demo_serves_fixes_and_the_map(installed, tmp_path):
     check_demo(installed, tmp_path, BYTECODE)
 
 
-def test_a_git_url_installs_the_same_files_and_locates(repository, clone, tmp_path):
+def test_a_git_url_installs_the_same_files_and_locates(repository, installed, clone, tmp_path):
+    """It takes the wheel's place, so that the dependencies need not be installed and byte-compiled again."""
+    environment = installed.parents[1]
+    uv("pip", "uninstall", "--python", environment, "nearfix")
+    assert not installed.exists()
     source = f"nearfix @ git+{repository.as_uri()}"
-    nearfix = install(tmp_path / "environment", "--constraint", ROOT / "constraints.txt", source)
-    check_every_file_is_installed(nearfix, clone)
-    check_first_steps(nearfix, tmp_path, BYTECODE)
+    uv("pip", "install", "--python", environment, "--constraint", ROOT / "constraints.txt", source)
+    check_every_file_is_installed(installed, clone)
+    check_first_steps(installed, tmp_path, BYTECODE)
 
 
 def test_the_lowest_versions_that_are_allowed_locate_and_serve(wheel, tmp_path):

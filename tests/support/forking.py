@@ -24,7 +24,10 @@ _CONTEXT.set_forkserver_preload(
         "nearfix_services.fusion.app",
         "nearfix_services.station.app",
         "numba.np.arraymath",
+        "pydantic.v1",
+        "tests.support.preloaded",
         "uvicorn",
+        "uvloop",
     ]
 )
 

@@ -71,10 +71,9 @@ def audit(radios, fusion=FUSION):
         np.testing.assert_allclose(fix.position_m, expected[fix.epoch % len(expected)].fix.position, atol=1e-7)
     for index, name in enumerate(network.station_ids):
         with network.station_client(name) as station:
-            for epoch in range(count):
-                result = expected[epoch % len(expected)]
-                best = result.refined[index] or result.initial[index]
-                np.testing.assert_allclose(station.channel("ue", epoch).channel.to_array(), best.channel, rtol=1e-5)
+            found = [each.estimate.channel for each in station.channels("ue")]
+        best = [expected[epoch % len(expected)].refined[index].channel for epoch in range(count)]
+        np.testing.assert_allclose(found, best, rtol=1e-5)
     return fixes
 
 

@@ -37,6 +37,7 @@ _FIXES_UNDER_WAY = 160
 _STARTED_TOGETHER = 8
 _POSITIONS = 256
 _ALONE_SECONDS = 2.0
+"""The single process is timed for this long, or for a third of a shorter run."""
 _MEMORY_READINGS = 5
 _READ_SINGLY = 128
 _PATIENCE = 120
@@ -152,12 +153,13 @@ class Load:
         counts = sent, self._revisions - revisions, elapsed, self._error(range(sent)[-BATCH:])
         earlier, latest = range(sent - _READ_SINGLY), range(sent - _READ_SINGLY, sent)
         readings = self._reading(self._in_pages, earlier[-PAGE * self._users :]), self._reading(self._singly, latest)
-        return Run(*counts, station_cpu, fusion_cpu, driver_cpu, memory, self._alone(), *readings)
+        alone = self._alone(min(seconds / 3, _ALONE_SECONDS))
+        return Run(*counts, station_cpu, fusion_cpu, driver_cpu, memory, alone, *readings)
 
-    def _alone(self) -> float:
+    def _alone(self, seconds: float) -> float:
         locator = Locator(self._cluster.site)
         passes: list[float] = []
-        while len(passes) < 3 or sum(passes[1:]) < _ALONE_SECONDS:  # the first only warms up
+        while len(passes) < 3 or sum(passes[1:]) < seconds:  # the first only warms up
             start = time.thread_time()
             for samples in self._samples:
                 locator.locate(samples)

@@ -67,20 +67,19 @@ def system(
             _line("", f"sending the load takes {1e3 * run.driver_cpu / run.fixes:.2f} ms more")
             _line("Memory", ", ".join(f"{size / 1e6:.0f}" for size in run.memory) + " MB")
             _line("", f"all {count + 1} processes, at equal steps through the run")
-    for axis, what in enumerate(("stations", "users")):
-        _compare(costs, axis, what)
+    if costs:
+        compare_runs(costs)
 
 
-def _compare(costs: dict[tuple[int, int], tuple[float, float]], axis: int, what: str) -> None:
-    """The smallest run against that with the most of one thing. A run's CPU and memory go by its stations and users."""
-    if not costs:
-        return
+def compare_runs(costs: dict[tuple[int, int], tuple[float, float]]) -> None:
+    """Print the growth from the smallest run. `costs` has each run's CPU and memory, by its stations and users."""
     few = min(costs)
-    many = max(sizes for sizes in costs if sizes[1 - axis] == few[1 - axis])
-    if many != few:
-        cpu, memory = (large / small for large, small in zip(costs[many], costs[few], strict=True))
-        growth = f"{cpu:.1f} times the CPU per fix, and {memory:.2f} times the memory"
-        print(f"\n{many[axis] / few[axis]:g} times the {what} take {growth}.")
+    for axis, what in enumerate(("stations", "users")):
+        many = max(sizes for sizes in costs if sizes[1 - axis] == few[1 - axis])
+        if many != few:
+            cpu, memory = (large / small for large, small in zip(costs[many], costs[few], strict=True))
+            growth = f"{cpu:.1f} times the CPU per fix, and {memory:.2f} times the memory"
+            print(f"\n{many[axis] / few[axis]:g} times the {what} take {growth}.")
 
 
 def _line(label: str, text: str) -> None:
