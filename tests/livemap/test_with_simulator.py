@@ -170,7 +170,7 @@ def test_an_echo_that_was_used_is_named_as_one_and_no_path_is_called_direct(watc
     expect(screen["#paths"]).to_contain_text("used")
     assert "direct" not in " ".join(screen["#stations, #paths"].all_text_contents()).lower()
     screen.page.route("**/map/simulator?after=*", hide_bs1)
-    screen.pause_when(lambda: "echo, used" in screen.text("#paths"))
+    screen.pause_when(lambda: "mistaken" in screen.text("#paths"))
     screen.page.unroute_all(behavior="wait")
     expect(screen.station_row("bs1").locator(".why")).to_have_text(
         "An echo was taken as direct: the direct path is blocked"
