@@ -207,7 +207,8 @@ def test_a_walk_that_cannot_determine_the_answer_is_refused(positions, message):
         (lambda y, p: (y, p * np.nan), "Too few stations can check each other"),
         (lambda y, p: (y, p[1:]), r"positions have shape \(29, 2\)"),
         (lambda y, p: (y[:, :1], p), r"the site needs \(epochs, 2, 64\)"),
-        (lambda y, p: (y, np.roll(p, 1, axis=0)), "positions belong to these epochs"),
+        (lambda y, p: (y, np.roll(p, 1, axis=0)), "lag the samples by 1 epoch"),
+        (lambda y, p: (y, p[::-1]), "positions belong to these epochs"),
         (lambda y, p: (y * [[1], [np.nan]], p), "bs4 has samples at 0 points.*\n.*--station"),
         (lambda y, p: (np.random.default_rng(0).normal(size=(*y.shape, 2)) @ [1, 1j], p), "at 0 of 30 points"),
     ],
@@ -223,7 +224,7 @@ def test_unusable_data_are_refused(spoil, message):
     [
         ({"phase_sign": 1}, "Set phase_sign = -1."),
         ({"reverse_antennas": True}, "Set reverse_antennas = false."),
-        ({"phase_sign": 1, "reverse_antennas": True}, "Set phase_sign = -1 and reverse_antennas = false."),
+        ({"phase_sign": 1, "reverse_antennas": True}, "Set phase_sign = -1."),
         ({"rotation": math.radians(math.pi)}, "radians typed as degrees. Set rotation_deg = 180."),
         ({"rotation": 0.0, "reverse_antennas": True}, "Set reverse_antennas = false and rotation_deg = 180."),
         ({"array": resized(spacing=0.4)}, "Set spacing_m = 0.0015."),
@@ -254,12 +255,12 @@ def test_antennas_out_of_order_are_refused(order):
 
 @pytest.mark.parametrize(
     ("spoil", "hint"),
-    [(lambda p: 1000 * p, "in millimetres"), (lambda p: p / 0.3048, "in feet"), (np.fliplr, "x and y exchanged")],
+    [(lambda p: 1000 * p, "in millimetres"), (lambda p: p / 0.3048, "in feet"), (np.fliplr, "in another frame")],
 )
 def test_positions_in_another_unit_or_frame_are_named_despite_unknown_gains(spoil, hint):
     rng, site = np.random.default_rng(16), changed(PAIR, array=resized(64))
     samples, positions = record(with_random_gains(site, rng), rng, 24)
-    with pytest.raises(InputError, match=f"The true positions seem to (be|have) {hint}") as refusal:
+    with pytest.raises(InputError, match=f"The true positions seem to be {hint}") as refusal:
         calibrate(site, samples, spoil(positions))
     assert "Set " not in str(refusal.value)
 
@@ -267,5 +268,5 @@ def test_positions_in_another_unit_or_frame_are_named_despite_unknown_gains(spoi
 def test_stations_in_another_order_are_named_despite_unknown_gains():
     rng = np.random.default_rng(14)
     samples, positions = record(with_random_gains(PAIR, rng), rng, 24)
-    with pytest.raises(InputError, match="bs2 is its number 2, bs4 is its number 1"):
+    with pytest.raises(InputError, match="another order than the site file: bs4, bs2"):
         calibrate(PAIR, samples[:, ::-1], positions)

@@ -101,7 +101,7 @@ def test_a_compact_array_of_antennas_at_any_positions():
 def test_a_panel_that_is_counted_down_its_columns_is_named():
     rng, site = np.random.default_rng(6), changed(TWO, subcarriers=None)
     actual = with_random_gains(changed(site, [0], antenna_order="columns_from_top"), rng)
-    with pytest.raises(InputError, match=r'At bs1, the panel seems .* Set antenna_order = "columns_from_top"'):
+    with pytest.raises(InputError, match=r'At bs1, the .* columns.* Set antenna_order = "columns_from_top"'):
         calibrate(site, *record(actual, rng, 24), stations=["bs1"])
 
 

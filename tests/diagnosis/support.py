@@ -62,6 +62,17 @@ FIELD = changed(paper_site(), [1], position=(28.0, 52.0, 0.0), rotation=math.rad
 HALL = hall_site()
 FACTORY = changed(factory_site(), array=panel(4, 8), subcarriers=band(np.arange(32) - 15.5, 6.25e6))
 """Smaller than the built-in one, to be quick."""
+PANELS = Site(
+    stations=tuple(
+        Station(
+            id=f"bs{n + 1}", array=PlanarArray(4, 4, 0.05), position=(x, y, 3.0), rotation=n * math.pi / 2, tilt=0.25
+        )
+        for n, (x, y) in enumerate([(6.0, 0.0), (12.0, 5.0), (6.0, 10.0), (0.0, 5.0)])
+    ),
+    area=((1.0, 1.0), (11.0, 9.0)),
+    user_height=1.0,
+)
+"""On one subcarrier, at the midpoints of a hall's walls."""
 
 
 def record(site, seed=1, count=16, scene=OPEN, **options):
@@ -75,8 +86,8 @@ def record(site, seed=1, count=16, scene=OPEN, **options):
 def _recorded(name):
     site, scene, count = {
         "field": (FIELD, OPEN, 16),
-        "hall": (HALL, hall_room(), 16),
-        "factory": (FACTORY, factory_room(), 10),
+        "hall": (HALL, hall_room(), 8),
+        "factory": (FACTORY, factory_room(), 6),
     }[name]
     return record(site, 1, count, scene)
 

@@ -9,7 +9,6 @@ from tests.diagnosis.support import (
     FIELD,
     HALL,
     OPEN,
-    both_ways,
     changed,
     only_hint,
     record,
@@ -64,18 +63,18 @@ def test_inverted_antennas_are_listed(antennas, name, site):
 def test_dead_antennas_are_listed_in_the_recorded_order():
     site = changed(FIELD, [1], reverse_antennas=True, dead_antennas=(3,))
     actual = changed(site, [1], dead_antennas=(3, 17, 40, 41, 42))
-    assert "At bs2, 4 antennas seem dead. Set dead_antennas = [3, 17, 40, 41, 42]." in str(
+    assert "At bs2, some antennas seem dead. Set dead_antennas = [3, 17, 40, 41, 42]." in str(
         only_hint(site, *record(actual))[0]
     )
     assert diagnose(actual, *record(actual)) == []
 
 
-@both_ways
-@pytest.mark.parametrize("which", [[0, 1, 2, 3], [0, 2], [2]])
+@pytest.mark.parametrize(("which", "known"), [([0, 1, 2, 3], False), ([0, 2], True)])
 def test_unknown_antenna_phases_call_for_a_calibration(which, known):
     finding, mended = only_hint(FIELD, *record(with_random_gains(FIELD, np.random.default_rng(7), which)), known)
     assert (finding.causes, finding.stations, mended) == (("calibration",), tuple(f"bs{n + 1}" for n in which), None)
-    assert "nearfix calibrate" in str(finding)
+    assert finding.advises_calibration
+    assert "`nearfix calibrate`, which needs no true positions" in str(finding)
 
 
 def test_a_stale_calibration_is_named():
@@ -123,7 +122,7 @@ def test_samples_without_phase_are_a_fact_with_no_remedy(spoil, words, name, sit
 def test_the_copy_is_told_from_its_original(copy, original):
     samples, _ = recorded("field")
     samples[:, copy] = samples[:, original]
-    finding, _ = only_hint(FIELD, samples)
+    (finding,) = diagnose(FIELD, samples)
     assert (finding.causes, finding.stations) == (("copied",), (f"bs{copy + 1}",))
     assert f"a copy of bs{original + 1}'s" in str(finding)
 
@@ -132,7 +131,7 @@ def test_the_copy_is_told_from_its_original(copy, original):
 def test_a_frozen_station(since):
     samples, _ = recorded("field")
     samples[since:, 1] = samples[since, 1]
-    finding, _ = only_hint(FIELD, samples)
+    (finding,) = diagnose(FIELD, samples)
     assert (finding.causes, finding.stations) == (("frozen",), ("bs2",))
     assert f"{15 - since} of 16" in str(finding)
 

@@ -62,7 +62,8 @@ def calibrate_walk(
     try:
         result = _calibrate_stations(walk, chosen, keep_poses, lambda done: progress(share * done))
     except InputError as error:
-        raise InputError("\n  ".join([str(error), *notes])) from None
+        hints = [] if walk.is_survey else diagnose_walk(site, walk.samples, stations=wanted)
+        raise InputError("\n  ".join([str(error), *map(str, hints), *notes])) from None
     if learns_walls:
         result = with_walls(result, walk, lambda done: progress(share + (1 - share) * done))
     progress(1.0)

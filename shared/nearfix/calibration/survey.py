@@ -9,7 +9,6 @@ from nearfix.calibration.alignment import direct_share
 from nearfix.calibration.clocks import synchronised
 from nearfix.calibration.coverage import MIN_DIRECT, MIN_KEPT
 from nearfix.calibration.held_out import folds
-from nearfix.calibration.hints import hints
 from nearfix.calibration.paths import fit_paths
 from nearfix.calibration.pose import PoseProblem, plausible
 from nearfix.calibration.results import CalibrationResult, FittedStation, Trial, refusal
@@ -17,13 +16,14 @@ from nearfix.calibration.room import inside, learn_room
 from nearfix.calibration.small_stations import fit_small_station
 from nearfix.calibration.trial import failure, joined, no_benefit, room_failure, trial
 from nearfix.calibration.walk import FOLDS, MIN_POINTS, SAME_POINT, Observations, Walk, with_measures, with_stations
-from nearfix.diagnosis import diagnose_walk
+from nearfix.diagnosis import Finding, diagnose_walk
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import Grid, measures_position
 from nearfix.site.model import Site, Station
 
 _REPAIR = 0.1  # a rise in the direct path's share of the power that shows a station to have been plainly wrong
 _SMALL_MOVE = (0.5, 5.0)  # metres and degrees; a station that moves further is searched for mistakes
+_FITTED = {"rotation", "tilt", "position", "height", "pose"}  # mistakes that a fit which succeeded has undone
 _MIN_INSIDE = 0.1  # share of the points that must lie where a station searches for places
 
 
@@ -41,8 +41,7 @@ def calibrate_from_survey(
     used = {site.stations[i].id: fit.used for i, fit in fits.items()}
     doubtful = np.setdiff1d(np.concatenate([fit.given for fit in fits.values()]), np.concatenate(list(used.values())))
     if reason := failure(site, held_out, after, used, doubtful):
-        found = hints(uncalibrated, walk, chosen, chosen, keep_poses)
-        raise refusal([reason, *(found.values() or _diagnosed(final, walk))])
+        raise refusal([reason, *map(str, _diagnosed(site, walk, chosen, suspicious=True))])
     rooms = {site.stations[i].id: fit.room for i, fit in fits.items() if fit.room is not None}
     epoch_counts = {site.stations[i].id: len(fit.given) for i, fit in fits.items()}
     kept = site if useless else final
@@ -132,16 +131,18 @@ def _fit_all(
         or not plausible(site.stations[i], fit.station, *_SMALL_MOVE)
         or len(fit.used) < len(fit.given) / 2
     ]
-    found = hints(site, walk, [i for i in chosen if i not in without_samples], suspect, keep_poses)
+    heard = [i for i in chosen if i not in without_samples]
+    findings = _diagnosed(site, walk, heard, suspicious=bool(suspect)) if heard else []
+    if not problems:
+        findings = [finding for finding in findings if not set(finding.causes) <= _FITTED]
+    found = {i for i in chosen if any(site.stations[i].id in finding.stations for finding in findings)}
     lines = [
-        *found.values(),
+        *map(str, findings),
         *without_samples.values(),
         *(problem for i, problem in problems.items() if i not in found),
     ]
     if lines:
-        if problems and not found:
-            lines += _diagnosed(site, walk)
-        if set(fits) - set(found):
+        if set(fits) - found:
             lines.append("The other stations can be calibrated on their own (--station).")
         raise refusal(lines)
     return fits
@@ -186,6 +187,6 @@ def _fit_places(
     )
 
 
-def _diagnosed(site: Site, walk: Walk) -> list[str]:
-    """What a diagnosis finds, but for the advice to calibrate."""
-    return [str(finding) for finding in diagnose_walk(site, walk.samples, walk.positions)]
+def _diagnosed(site: Site, walk: Walk, chosen: list[int], *, suspicious: bool) -> list[Finding]:
+    ids = [site.stations[i].id for i in chosen]
+    return diagnose_walk(site, walk.samples, walk.positions, stations=ids, suspicious=suspicious)

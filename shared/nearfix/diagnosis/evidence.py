@@ -1,19 +1,16 @@
-"""The few epochs that a diagnosis works on, and the remedies that change them or their site."""
+"""The few epochs that a diagnosis works on, and the corrections that change them or their site."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from nearfix.diagnosis.findings import Cause
-from nearfix.diagnosis.wavefronts import factors, phases, unit_power
-from nearfix.site.conventions import model_delays, model_gains, to_model
+from nearfix.diagnosis.samples import level, scene_weights
+from nearfix.estimation.places.area import measures_position
 from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray, IntArray
-
-SCENES = 5
-"""A remedy with a free number, or with one for each antenna, fits any one scene. It must fit this many."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,115 +22,110 @@ class Evidence:
     """Where these epochs stand in the recording."""
     positions: FloatArray | None = None
     """The truth of the whole recording, shape (its epochs, 2 or 3), NaN where unknown."""
+    unknown_gains: bool = False
+    """Whether the antennas' phases are still to be learnt, as in a walk for a calibration."""
 
     @property
     def truth(self) -> FloatArray | None:
         """Of these epochs."""
         return None if self.positions is None else self.positions[self.rows]
 
-    @cached_property
-    def levelled(self) -> tuple[ComplexArray, ...]:
-        return tuple(map(level, self.site.stations, self.samples))
+    @property
+    def true_users(self) -> FloatArray | None:
+        """The truth as (x, y, z), at the site's height unless both the fixes and the truth have one."""
+        truth = self.truth
+        if truth is None or truth.shape[1] == self.site.dimensions == 3:
+            return truth
+        return np.column_stack([truth[:, :2], np.full(len(truth), self.site.user_height)])
 
-    @cached_property
-    def moving(self) -> bool:
-        """Whether most stations see enough different scenes."""
-        counts = [len(scenes(samples)) for samples in self.levelled if samples.any()]
-        return bool(counts) and bool(np.median(counts) >= SCENES)
+    @property
+    def ids(self) -> tuple[str, ...]:
+        return tuple(station.id for station in self.site.stations)
 
-    def with_stations(self, change: Callable[[Station], Station], ids: Iterable[str]) -> "Evidence":
-        return replace(self, site=with_stations(self.site, change, ids))
+    @property
+    def has_places(self) -> bool:
+        """Whether some station measures places, and so no bearings."""
+        return any(measures_position(self.site, station) for station in self.site.stations)
 
-    def with_samples(self, change: Callable[[ComplexArray], ComplexArray], ids: Iterable[str]) -> "Evidence":
-        chosen, pairs = set(ids), zip(self.site.stations, self.samples, strict=True)
-        return replace(self, samples=tuple(change(own) if s.id in chosen else own for s, own in pairs))
+    def levelled(self, column: int) -> ComplexArray:
+        return level(self.site.stations[column], self.samples[column])
 
-    def only(self, epochs: IntArray) -> "Evidence":
+    def weights(self) -> FloatArray:
+        """Each epoch's weight: 1, or 1/n for each of n epochs at which most stations see the same scene."""
+        own = np.array([scene_weights(self.levelled(column)) for column in range(len(self.samples))])
+        return np.array([np.median(epoch[epoch > 0]) if epoch.any() else 0.0 for epoch in own.T])
+
+    def with_samples(self, convert: Callable[[ComplexArray], ComplexArray], ids: Collection[str]) -> Self:
+        pairs = zip(self.ids, self.samples, strict=True)
+        return replace(self, samples=tuple(convert(own) if name in ids else own for name, own in pairs))
+
+    def without(self, ids: Collection[str]) -> Self:
+        """With the snapshots of these stations missing."""
+        return self.with_samples(lambda samples: np.full_like(samples, np.nan), ids)
+
+    def only(self, epochs: IntArray) -> Self:
         return replace(self, samples=tuple(own[epochs] for own in self.samples), rows=self.rows[epochs])
 
 
 @dataclass(frozen=True, eq=False)
-class Remedy:
+class Correction:
     """The undoing of one mistake."""
-
-    causes: tuple[Cause, ...]
-    stations: tuple[str, ...]
-    """Where the mistake is. Empty if it is the whole site's, or the truth's."""
-    words: str
-    """The mistake, as a clause."""
-    apply: Callable[[Evidence], Evidence]
-    advice: str = ""
-    """What to do besides changing the settings that `apply` changes, as a sentence."""
-
-
-Account = tuple[Remedy, ...]
-"""Remedies that together may explain a bad fit, in the order in which they apply."""
-
-
-@dataclass(frozen=True, eq=False)
-class Mistake:
-    """One station's mistake, and its undoing."""
 
     cause: Cause
     words: str
-    undo: Callable[[Station], Station]
-    habit: bool = True
-    """Whether it is a known habit, which is likelier than a pattern that was fitted to the samples."""
+    """The mistake, as a clause. Corrections with the same words make one hint."""
+    change: Callable[[Evidence, Collection[str]], Evidence]
+    """Undoes it at the stations with these ids."""
+    stations: tuple[str, ...] = ()
+    """Where the mistake is. Empty if it is the whole site's, or the truth's."""
+    advice: str = ""
+    """What to do besides changing the settings that `change` changes, as a sentence."""
+    numbers: int = 0
+    """How many numbers were fitted to the samples to make it."""
+    least_gain: float = 0.0
+    """The share of the power that it may gain on right data too, by giving the model more freedom."""
+    is_evident: bool = False
+    """Whether the samples show the mistake by themselves, so that any sure gain confirms it."""
+    advises_calibration: bool = False
 
-    def at(self, ids: Sequence[str]) -> Remedy:
-        return Remedy((self.cause,), tuple(ids), self.words, lambda given: given.with_stations(self.undo, ids))
+    def at(self, ids: Iterable[str]) -> Self:
+        return replace(self, stations=tuple(ids))
 
 
-def site_remedy(causes: tuple[Cause, ...], words: str, change: Callable[[Site], Site], advice: str = "") -> Remedy:
-    return Remedy(causes, (), words, lambda given: replace(given, site=change(given.site)), advice)
+Account = tuple[Correction, ...]
+"""Corrections that together may explain a poor fit, in the order in which they apply."""
 
 
-def applied(evidence: Evidence, account: Iterable[Remedy]) -> Evidence:
-    for remedy in account:
-        evidence = remedy.apply(evidence)
+def applied(evidence: Evidence, account: Iterable[Correction]) -> Evidence:
+    for correction in account:
+        evidence = correction.change(evidence, correction.stations)
     return evidence
 
 
-def with_stations(site: Site, change: Callable[[Station], Station], ids: Iterable[str] | None = None) -> Site:
+def of_stations(cause: Cause, words: str, change: Callable[[Station], Station], **more: Any) -> Correction:
+    """A correction of a station's settings. `more` are other fields of a Correction."""
+    return Correction(
+        cause, words, lambda given, ids: replace(given, site=with_stations(given.site, change, ids)), **more
+    )
+
+
+def of_samples(cause: Cause, words: str, convert: Callable[[ComplexArray], ComplexArray], **more: Any) -> Correction:
+    """A correction that no setting can make, so that the user must convert a station's samples."""
+    return Correction(cause, words, lambda given, ids: given.with_samples(convert, ids), **more)
+
+
+def of_site(cause: Cause, words: str, change: Callable[[Site], Site], **more: Any) -> Correction:
+    return Correction(cause, words, lambda given, _: replace(given, site=change(given.site)), **more)
+
+
+def with_stations(site: Site, change: Callable[[Station], Station], ids: Collection[str] | None = None) -> Site:
     """The site with these stations changed, or all."""
-    chosen = None if ids is None else set(ids)
-    return replace(site, stations=tuple(change(s) if chosen is None or s.id in chosen else s for s in site.stations))
+    return replace(site, stations=tuple(change(s) if ids is None or s.id in ids else s for s in site.stations))
 
 
-def level(station: Station, recorded: ComplexArray) -> ComplexArray:
-    """Recorded samples as the model has them, at unit power, shape (epochs, antennas, subcarriers or 1).
-
-    The calibration's phases and delays are undone, and a combiner's outputs are projected back on its antennas.
-    Dead antennas and missing samples are zero.
-    """
-    radio = station.radio
-    with np.errstate(all="ignore"):
-        samples = to_model(station, recorded).reshape(len(recorded), radio.sample_shape[0], len(radio.offsets))
-    samples = np.where(np.isfinite(samples), samples, 0)
-    samples /= np.maximum(np.abs(samples).max(axis=(1, 2), keepdims=True), 1e-300)
-    if radio.combiner is not None:
-        samples = np.linalg.pinv(radio.combiner) @ samples
-    samples *= phases(model_gains(station)).conj()[:, None]
-    if (delays := model_delays(station)) is not None:
-        samples *= np.exp(2j * np.pi * delays[:, None] * radio.offsets)
-    return unit_power(samples.reshape(len(samples), -1)).reshape(samples.shape)
-
-
-def scenes(levelled: ComplexArray) -> list[int]:
-    """The epochs that are not near repeats of an earlier one, as they are when the user stands still."""
-    patterns = factors(levelled)[0]
-    overlap = np.abs(patterns @ patterns.conj().T) / patterns.shape[1]
-    alike = 0.7 if patterns.shape[1] > 100 else 0.95  # a small array has few beams
-    return [e for e in range(len(levelled)) if levelled[e].any() and not (overlap[e, :e] > alike).any()]
-
-
-def surely_positive(gains: FloatArray, least: float, deviations: float = 4.0) -> bool:
-    """Whether the mean of paired differences is above `least`, and beyond chance by a t-test or a sign test."""
-    if len(gains) < 2:
-        return bool(len(gains) and gains[0] > max(least, 0.3))
-    by_size = gains.mean() > deviations * gains.std(ddof=1) / np.sqrt(len(gains))
-    by_sign = np.sign(gains).sum() > 0.8 * deviations * np.sqrt(len(gains)) and gains.mean() > 0.03
-    return bool(gains.mean() > least and (by_size or by_sign))
+def spread(count: int, most: int) -> IntArray:
+    """At most so many of the indices below `count`, evenly apart."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
 
 
 def roundest(value: float, tolerance: float) -> float:

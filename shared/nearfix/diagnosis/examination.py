@@ -1,258 +1,191 @@
-"""The course of a diagnosis. Cheap searches propose remedies, and the locator tries each on the user's own samples.
+"""The course of a diagnosis: the samples' structure, then each radio, then the site, and last the verdict.
 
-A remedy becomes a hint only if the fit is restored with it, and is not without it.
+A correction becomes a hint only if the fit is restored with it, and is not without it.
 """
 
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 
 import numpy as np
 
-from nearfix.diagnosis import encodings, wording
-from nearfix.diagnosis.adjustment import as_remedy, fitted_poses, sized_accounts
-from nearfix.diagnosis.agreement import Reading, sight
-from nearfix.diagnosis.evidence import Account, Evidence, Remedy, applied
+from nearfix.diagnosis import structure, wording
+from nearfix.diagnosis.corrections import OF_THE_DELAYS
+from nearfix.diagnosis.corrections.settings import backward_curves
+from nearfix.diagnosis.evidence import Account, Evidence
 from nearfix.diagnosis.findings import Diagnosis, Finding
-from nearfix.diagnosis.fit import Fit, agrees_better, explains_as_much, focuses_better, locates_better, measure
-from nearfix.diagnosis.irregular import irregular_remedies, plain_remedies
-from nearfix.diagnosis.mirrors import curves_backwards, users_behind
-from nearfix.diagnosis.radios import Scrambled, calibration_finding, exchanged_columns, glance, radio_remedies
-from nearfix.diagnosis.search import Search
-from nearfix.diagnosis.sizes import odd_spacings
-from nearfix.diagnosis.switches import slack_remedies, squint_remedies, switch_remedies
-from nearfix.diagnosis.truth import truth_accounts
+from nearfix.diagnosis.samples import Mask, is_varied, scene_weights
+from nearfix.diagnosis.scoring import Scorer
+from nearfix.diagnosis.search import SiteSearch, gain, mend_radios
+from nearfix.diagnosis.trial import LEAST_NATS, LIKELY, SURE, Trial, focuses_better, is_sure
 from nearfix.errors import InputError
+from nearfix.estimation.places.area import measures_position
 from nearfix.types import ComplexArray
 
-_MARGIN = 0.04
-"""Of a fit's score. Accounts that differ by less are equals."""
-_PROBES = 4
-"""Epochs on which unscreened remedies are tried first."""
+_RESTORED = 0.5  # the share that must agree after a correction. Blocked paths keep it below 1.
+_RECOVERED = 0.4  # of the snapshots that did not agree, or of the epochs without an ok fix
+_NATS_IF_RECOVERED = 0.25  # of merit in each snapshot, where the locator's fixes recover too
+_NATS_ALONE = 0.69  # otherwise: the misses must halve
+_RECOVERED_POWER = 1 / 3  # of the power outside the strongest path, for a setting of the site or for a calibration
+_LEAST_LEARNT_GAIN = 0.05  # of the power
+_SCRAMBLED_GAIN = 0.2  # of the power: enough for a calibration, whatever is left
+_SCRAMBLED_RATIO = 3.0  # the same as a factor, for antennas around a room whose echoes outweigh the direct path
+_LEAST_LEARNT_FOCUS = 0.2
 _ORDERS = {"antenna_order", "reverse_antennas"}
 
 
 def examine(evidence: Evidence, previous: tuple[ComplexArray, ...], *, suspicious: bool = True) -> Diagnosis:
-    """`previous` holds the samples of the epoch before each. Unless `suspicious`, only a screen can start a trial."""
-    if not any(own.any() for own in evidence.levelled):
-        return Diagnosis()
-    facts = encodings.without_phase(evidence)
-    evidence = _without(evidence, facts)
-    account: Account = tuple(encodings.polar_forms(evidence))
-    account += tuple(encodings.offsets(applied(evidence, account)))
-    repeated = encodings.frozen(evidence, previous)
-    pairs = encodings.copies(evidence)
-    trials, suspicious = _Trials(evidence), suspicious or curves_backwards(evidence)
-    if not (account or repeated or pairs or facts) and (not suspicious or trials.sound()) and not _looks_odd(evidence):
-        return Diagnosis(trials.facts() if suspicious else ())
-    account += tuple(exchanged_columns(applied(evidence, account)))
-    scrambled: list[Scrambled] = []
-    for screen in (radio_remedies, irregular_remedies) if suspicious else (radio_remedies,):
-        remedies, unknown = screen(applied(evidence, account))
-        account, scrambled = (*account, *remedies), [*scrambled, *unknown]
-    if scrambled:
-        facts.append(calibration_finding(evidence.site, scrambled))
-        evidence = _without(evidence, facts)
-    account += tuple(squint_remedies(applied(evidence, account)))
-    if not (suspicious or account or repeated or pairs) or not any(own.any() for own in evidence.levelled):
+    """`previous` holds the samples of the epoch before each. Unless `suspicious`, only the radios are looked at."""
+    scorer = Scorer(evidence.site)
+    is_calibrated = evidence.unknown_gains and not suspicious  # and so only the ranges can still be wrong
+    facts = structure.without_direction(evidence)
+    if not is_calibrated:
+        facts += structure.frozen(_without(evidence, facts), previous)
+        facts += structure.copied(Trial(scorer, _without(evidence, facts)))
+    given = Trial(scorer, _without(evidence, facts))
+    if not given.heard.any():
         return Diagnosis(tuple(facts))
-    for pair in pairs:
-        repeated.append(max(pair, key=lambda remedy: measure(applied(evidence, (*account, remedy))).score))
-    for remedy in repeated:
-        without = remedy.apply(evidence)
-        before, after = (measure(applied(own, account)) for own in (evidence, without))
-        if after.score > before.score + _margin(evidence):
-            facts.append(wording.hint(remedy, evidence.site, evidence.site, before, after, alone=not account))
-        elif remedy.causes == ("frozen",) or before.weakest() < 0.7:
-            facts.append(
-                Finding(remedy.causes, remedy.stations, f"At {remedy.stations[0]}, {remedy.words}. {remedy.advice}")
-            )
-        evidence = without
-    diagnosis = (trials if trials.evidence is evidence else _Trials(evidence)).conclude(account)
-    return replace(
-        diagnosis, findings=(*facts, *diagnosis.findings), observation=None if facts else diagnosis.observation
+    if not suspicious and evidence.has_places:
+        return Diagnosis(tuple(facts))
+
+    radios = given if is_calibrated else mend_radios(given)
+    radios, search = _needed(given, radios, radios.account), SiteSearch()
+    is_searched = any(backward_curves(radios)) or ((suspicious or bool(radios.account)) and not _is_sound(radios))
+    is_searched &= not evidence.unknown_gains or evidence.truth is not None
+    trials = search.accounts(radios) if is_searched else [radios]
+    if scrambled := _uncalibrated(given, trials[0]):
+        facts += scrambled
+        given = Trial(scorer, _without(given.evidence, scrambled))
+        trials = [given.then(trial.account) for trial in trials]
+    trials = [_needed(given, trial, radios.account) for trial in trials]
+    if is_searched and not evidence.unknown_gains and not _is_sound(trials[0]):
+        trials = _with_right_delays(trials[0]) or trials
+    trials = [trial for trial in trials if len(_mistakes(trial.account)) == len(_mistakes(trials[0].account))]
+
+    best, accounts = trials[0], [_hints(given, trial) for trial in trials]
+    findings = (*facts, *(wording.either(accounts) or (wording.users_behind(best) if is_searched else ())))
+    is_changed = best.evidence.site is not evidence.site
+    mended = (
+        best.evidence.site if is_changed and len({tuple(map(wording.gist, own)) for own in accounts}) == 1 else None
     )
-
-
-def _margin(evidence: Evidence) -> float:
-    """In a large site, a margin below what mending one station gains."""
-    return min(_MARGIN, 0.4 / len(evidence.site.stations))
-
-
-def _looks_odd(evidence: Evidence) -> bool:
-    """Whether a glance at each station's samples finds a mistake. Some leave the fixes ok, but less exact."""
-    return any(map(glance, evidence.site.stations, evidence.samples)) or bool(squint_remedies(evidence))
+    rates = [best.fit.rate([column]) for column in best.columns(())] if is_searched and not facts else [1.0]
+    is_poor = np.mean(rates) < _RESTORED or min(rates) < _RESTORED / 2
+    return Diagnosis(findings, mended, wording.observation(best, search.tried) if is_poor else None)
 
 
 def _without(evidence: Evidence, findings: list[Finding]) -> Evidence:
     """Stations whose samples no setting can mend are left out, so that they mislead no search."""
-    ids = [name for finding in findings for name in finding.stations]
-    return evidence.with_samples(lambda samples: np.full_like(samples, np.nan), ids) if ids else evidence
+    return evidence.without({name for finding in findings for name in finding.stations})
 
 
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    account: Account
-    evidence: Evidence
-    fit: Fit
+def _is_sound(trial: Trial) -> bool:
+    """Whether no mistake is left to find. With unknown gains, there are no ok fixes to show that."""
+    stations = [trial.evidence.site.stations[column] for column in trial.columns(())]
+    can_be_ok = len(stations) > 1 or any(station.array.all_round for station in stations)
+    return not trial.suspects and (trial.fit.good.mean() >= _RESTORED or not can_be_ok)
 
 
-class _Trials:
-    def __init__(self, evidence: Evidence) -> None:
-        self.evidence = evidence
-        self._trial = cache(self._fresh_trial)
-
-    def sound(self) -> bool:
-        return _sound(self._trial(()))
-
-    def facts(self) -> tuple[Finding, ...]:
-        """What the fit as given shows, though no setting mends it."""
-        return tuple(users_behind(self.evidence, self._trial(()).fit))
-
-    def conclude(self, screened: Account) -> Diagnosis:
-        start = self._trial(())
-        with suppress(InputError):
-            start = self._trial(screened)
-        rivals = self._explained(start)
-        if start.account and rivals[0].fit.score < self._trial(()).fit.score:  # the screens misled
-            rivals = self._explained(self._trial(()))
-        rivals = [self._needed(trial) for trial in rivals]
-        best = rivals[0]
-        rivals = [trial for trial in rivals if len(trial.account) <= len(best.account)]
-        findings = wording.either([self._hints(trial) for trial in rivals]) or self.facts()
-        alike = all(
-            np.nanmedian(np.r_[0, np.abs(t.fit.positions[:, :2] - best.fit.positions[:, :2]).ravel()]) < 0.1
-            for t in rivals
-        )
-
-        site = best.evidence.site
-        mended = site if alike and site is not self.evidence.site else None
-        poor = best.fit.rate() < 0.5 or best.fit.weakest() < 0.25
-        return Diagnosis(tuple(findings), mended, wording.observation(best.evidence, best.fit) if poor else None)
-
-    def _fresh_trial(self, account: Account) -> _Trial:
-        evidence = applied(self.evidence, account)
-        return _Trial(account, evidence, measure(evidence))
-
-    def _explained(self, start: _Trial) -> list[_Trial]:
-        """The best account that goes on from this one, then its equals."""
-        best, margin = [start], _margin(self.evidence)
-        # Backward curves prove a mistake, though it may cost the fit little.
-        least = margin / 20 if curves_backwards(start.evidence) else margin
-        for accounts in self._proposals(start, best):
-            trials = []
-            for account in accounts:
-                with suppress(InputError):
-                    trials.append(self._trial(account))
-            trials = [
-                t
-                for t in trials
-                if t.fit.score > best[0].fit.score + (least if best[0] is start else margin)
-                and self._restores(start, t, t.account[len(start.account) :])
-            ]
-            if trials:
-                top = max(trial.fit.score for trial in trials)
-                best[:] = [trial for trial in trials if trial.fit.score > top - margin]
-        return best
-
-    def _proposals(self, start: _Trial, best: list[_Trial]) -> Iterator[Iterable[Account]]:
-        """Groups of rival accounts, from the plainest mistakes to the vaguest, until the `best` so far is sound."""
-
-        def onto(base: Account, accounts: Iterable[Account]) -> list[Account]:
-            return [(*base, *account) for account in accounts]
-
-        if _sound(start):
-            return
-        if start.evidence.truth is not None:
-            yield onto(start.account, truth_accounts(start.evidence, start.fit))
-
-        # So many grating lobes fit almost any theory, and make every trial slow: try the plain reasons for them first.
-        yield onto(start.account, ((as_remedy(family, []),) for family in odd_spacings(start.evidence.site)))
-        # If the truth is wrong as well as the site, the stations must first agree among themselves.
-        for blind in (False, True) if start.evidence.truth is not None else (False,):
-            if _sound(best[0]) or (blind and best[0].fit.rate(truth=False) > 0.6 and best[0].fit.rate() > 0.5):
-                break
-            given = replace(start.evidence, positions=None) if blind else start.evidence
-            search = Search(given)
-            slips = search.accounts() if search.heard.any() else self._unscreened(given)
-            yield self._with_truth(onto(start.account, slips), blind)
-            for base in dict.fromkeys([*slips[:1], ()]):
-                if not _sound(best[0]):
-                    yield self._with_truth(onto((*start.account, *base), sized_accounts(applied(given, base))), blind)
-            if not blind and not _sound(best[0]):
-                base = best[0].account if best[0] is not start or not slips else (*start.account, *slips[0])
-                yield onto(base, ((remedy,) for remedy in switch_remedies(applied(self.evidence, base))))
-        # Wider errors make anything agree, so they are offered only if some fixed poses would do the same.
-        leader = best[0]
-        if leader.fit.rate(truth=False) < 0.7 and (poses := fitted_poses(replace(leader.evidence, positions=None))):
-            with suppress(InputError):
-                if self._trial((*leader.account, poses)).fit.rate(truth=False) < 0.8:
-                    return
-                for remedy in slack_remedies(leader.evidence):
-                    if best[0].fit.rate(truth=False) < 0.8:
-                        yield [(*leader.account, remedy)]
-
-    def _with_truth(self, accounts: list[Account], wanted: bool) -> Iterator[Account]:
-        for account in accounts:
-            with suppress(InputError):
-                more = truth_accounts(self._trial(account).evidence, self._trial(account).fit) if wanted else []
-                yield (*account, *(more[0] if more else ()))
-
-    def _unscreened(self, evidence: Evidence) -> list[Account]:
-        """For arrays on no grid, with no truth to screen by: the best plain remedies, by a trial on a few epochs."""
-        few = evidence.only(np.unique(np.linspace(0, len(evidence.rows) - 1, _PROBES).astype(int)))
-        scores = {}
-        for remedy in plain_remedies(evidence) if evidence.truth is None else ():
-            with suppress(InputError):
-                scores[remedy] = measure(remedy.apply(few)).rate()
-        return [(remedy,) for remedy in sorted(scores, key=lambda r: -scores[r])[:3] if scores[remedy] > 0.5]
-
-    def _restores(self, before: _Trial, after: _Trial, remedies: Iterable[Remedy]) -> bool:
-        remedies = list(remedies)
-        ids = {name for remedy in remedies for name in remedy.stations or (s.id for s in after.evidence.site.stations)}
-        columns = [i for i, station in enumerate(after.evidence.site.stations) if station.id in ids]
-        return explains_as_much(before.fit, after.fit) and (
-            agrees_better(before.fit, after.fit, columns)
-            or locates_better(before.fit, after.fit)
-            or focuses_better(before.fit, after.fit, columns)
-        )
-
-    def _needed(self, trial: _Trial) -> _Trial:
-        """The trial without the remedies that the fit can do without."""
-        for remedy in reversed(trial.account):
-            with suppress(InputError):
-                rest = self._trial(tuple(other for other in trial.account if other is not remedy))
-                if not self._restores(rest, trial, [remedy]):
-                    return self._needed(rest)  # another remedy may have helped only together with this one
-        return trial
-
-    def _hints(self, trial: _Trial) -> list[Finding]:
-        groups: list[list[Remedy]] = []
-        for remedy in trial.account:  # two changes to one station's order make one setting
-            same = (g for g in groups if {*g[0].causes, *remedy.causes} <= _ORDERS and g[0].stations == remedy.stations)
-            if group := next(same, None):
-                group.append(remedy)
-            else:
-                groups.append([remedy])
-        hints = []
-        for group in groups:
-            rest = self._trial(())
-            with suppress(InputError):
-                rest = self._trial(tuple(remedy for remedy in trial.account if remedy not in group))
-            sites = rest.evidence.site, trial.evidence.site
-            hints.append(wording.hint(group[0], *sites, rest.fit, trial.fit, alone=len(groups) == 1))
-        return hints
+def _uncalibrated(given: Trial, best: Trial) -> list[Finding]:
+    """The stations where antenna phases learnt from the other scenes do far better than any correction did."""
+    found = {}
+    for column in best.columns(()) if not given.evidence.unknown_gains else ():
+        station, before = best.evidence.site.stations[column], best.focus[:, column]
+        weights = scene_weights(best.evidence.levelled(column))
+        if station.combiner is not None or not is_varied(weights) or best.mean_focus([column]) > 1 - _LEAST_LEARNT_GAIN:
+            continue
+        if station.calibration is not None and measures_position(best.evidence.site, station):  # its map counts too
+            before = np.maximum(before, best.scorer.read(replace(best.evidence, positions=None), column).focus)
+        versions = [own.scorer.learnt_focus(own.evidence, column) for own in dict.fromkeys([given, best])]
+        after, has_delays = max(versions, key=lambda version: weights @ version[0])
+        was, now = (float(np.average(focus, weights=weights)) for focus in (before, after))
+        least = np.clip(_RECOVERED_POWER * (1 - was), _LEAST_LEARNT_GAIN, _SCRAMBLED_GAIN)
+        if now > max(_LEAST_LEARNT_FOCUS, min(was + least, _SCRAMBLED_RATIO * was)) and is_sure(
+            after - before, weights, SURE
+        ):
+            found[station.id] = given.mean_focus([column]), now, has_delays
+    return [wording.calibration(given.evidence.site, found)] if found else []
 
 
-def _sound(trial: _Trial) -> bool:
-    """Whether no mistake is left to find. Blocked paths miss widely, and at some places only; mistakes do neither."""
-    fit, evidence = trial.fit, trial.evidence
-    if fit.good.mean() < 0.5 or curves_backwards(evidence):
+def _mistakes(account: Account) -> list[Account]:
+    """The corrections that make one hint each: those with the same words, and all changes to one station's order."""
+    groups: dict[str, Account] = {}
+    first_order: dict[tuple[str, ...], str] = {}
+    for correction in account:
+        words = correction.words
+        if correction.cause in _ORDERS:
+            words = next((first_order[(name,)] for name in correction.stations if (name,) in first_order), words)
+            first_order |= {(name,): words for name in correction.stations}
+        groups[words] = (*groups.get(words, ()), correction)
+    return list(groups.values())
+
+
+def _rest(given: Trial, trial: Trial, mistake: Account) -> Trial:
+    """The trial with this mistake left as it was."""
+    rest = tuple(correction for correction in trial.account if correction not in mistake)
+    with suppress(InputError):
+        return given.then(rest) if rest else given
+    return given
+
+
+def _needed(given: Trial, trial: Trial, of_radios: Account) -> Trial:
+    """The trial without the corrections that do not restore the fit."""
+    for mistake in reversed(_mistakes(trial.account)):
+        rest = _rest(given, trial, mistake)
+        if not _restores(rest, trial, mistake, is_of_radio=mistake[0] in of_radios):
+            return _needed(given, rest, of_radios)  # another may have helped only together with this one
+    return trial
+
+
+def _restores(before: Trial, after: Trial, mistake: Account, *, is_of_radio: bool) -> bool:
+    if not (columns := after.columns(mistake)):
         return False
-    if fit.weakest() >= 0.85:
+    weights = np.column_stack([scene_weights(after.evidence.levelled(column)) for column in columns])
+    focuses = focuses_better(before.focus[:, columns], after.focus[:, columns], weights, mistake[0])
+    if is_of_radio:
+        return focuses
+    was, now = before.mean_focus(columns), after.mean_focus(columns)
+    if focuses and (now - was > _RECOVERED_POWER * (1 - was) or now > 2 * was):
         return True
-    if fit.weakest() < 0.35 or fit.rate() < 0.9 * fit.rate(truth=False):
+    if after.fit.rate(columns) < _RESTORED or _has_collapsed(after):
         return False
-    near = Reading(evidence.site, sight(evidence)).consensus(bearing=0.03)[1] > 0.3
-    return bool(np.count_nonzero(near & ~fit.fitting) < 0.12 * np.count_nonzero(fit.heard))
+    if gain(before, after) < LEAST_NATS or not is_sure(after.score.merit - before.score.merit, after.weights, LIKELY):
+        return False
+    nats = gain(before, after) / np.sum(before.weights @ after.heard[:, columns])
+    has_recovered = _recovers(before.fit.agrees[:, columns], after.fit.agrees[:, columns], after.heard[:, columns])
+    is_comparable = not (before.evidence.has_places or after.evidence.has_places)  # places have no bearings' merit
+    return bool(nats > _NATS_IF_RECOVERED if has_recovered else nats > _NATS_ALONE and is_comparable)
+
+
+def _recovers(before: Mask, after: Mask, counted: Mask) -> bool:
+    """Whether most of these are true after, and many more than before, by a sign test."""
+    won, lost = np.count_nonzero(after & ~before), np.count_nonzero(before & ~after)
+    least = max(_RECOVERED * np.count_nonzero(counted & ~before), LIKELY * np.sqrt(won + lost))
+    return bool(won - lost > least and after.sum() >= _RESTORED * counted.sum())
+
+
+def _has_collapsed(trial: Trial) -> bool:
+    """Whether the samples show several scenes, but the fixes cannot be told apart."""
+    is_fixed = np.isfinite(trial.fit.radii)
+    if not is_varied(trial.weights) or not is_fixed.any():
+        return False
+    positions = trial.fit.positions[is_fixed]
+    distances = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
+    return bool(distances.max() < np.median(trial.fit.radii[is_fixed]))
+
+
+def _with_right_delays(trial: Trial) -> list[Trial]:
+    """The best trial with a mistake in the delays undone, if the locator's fixes recover by it."""
+    options = []
+    for account in (account for row in OF_THE_DELAYS for account in row(trial)):
+        with suppress(InputError):
+            fit = (option := trial.then(account)).fit
+            if fit.rate() >= trial.fit.rate() and (
+                _recovers(trial.fit.agrees, fit.agrees, fit.heard)
+                or _recovers(trial.fit.good, fit.good, fit.heard.sum(axis=1) > 0)
+            ):
+                options.append(option)
+    return sorted(options, key=lambda option: -round(option.fit.rate() + option.fit.good.mean(), 1))[:1]
+
+
+def _hints(given: Trial, trial: Trial) -> list[Finding]:
+    mistakes = _mistakes(trial.account)
+    return [wording.hint(own, _rest(given, trial, own), trial, is_alone=len(mistakes) == 1) for own in mistakes]

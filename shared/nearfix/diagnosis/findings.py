@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nearfix.site.model import Site
+from nearfix.support.text import listing
 
 Cause = Literal[
     # The samples
     "sample_form",
     "no_phase",
+    "constant",
     "offset",
     "copied",
     "frozen",
@@ -27,6 +29,8 @@ Cause = Literal[
     "subcarrier_order",
     "ignored_subcarriers",
     "inverted_subcarriers",
+    "pilot",
+    "taps",
     "timing",
     # Simulators
     "plane_wave",
@@ -49,7 +53,7 @@ Cause = Literal[
     "truth_time",
 ]
 
-CALIBRATE = "Record a few dozen epochs at known positions and run `nearfix calibrate`"
+CALIBRATE = "Record users all over the area and run `nearfix calibrate`, which needs no true positions"
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ class Diagnosis:
 
     findings: tuple[Finding, ...] = ()
     mended: Site | None = None
-    """The site with the findings' settings. None if they change none, or if rival remedies disagree on the users."""
+    """The site with the findings' settings. None if they change none, or if two causes fit alike."""
     observation: str | None = None
     """If the fit stays bad: what was seen, and what was tried in vain."""
 
@@ -86,4 +90,4 @@ def naming(site: Site, ids: Sequence[str]) -> str:
     """These stations, in words."""
     if len(ids) == len(site.stations) > 1:
         return "every station"
-    return ids[0] if len(ids) == 1 else f"{', '.join(ids[:-1])} and {ids[-1]}"
+    return listing(ids)

@@ -1,204 +1,208 @@
-"""The search for the slips under which a site's stations agree best.
+"""Two greedy searches through the table of corrections: at each radio by its focus, then over the site by its merit."""
 
-A theory gives each station its slips and a column of the recording. Its merit is the number of sightings that then
-point at the user, less a price for every change, so that a chance match never beats leaving the site alone.
-"""
-
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
+from dataclasses import replace
 
 import numpy as np
 
-from nearfix.diagnosis.agreement import Reading, View, outline, sight
-from nearfix.diagnosis.evidence import Account, Evidence, Remedy
-from nearfix.diagnosis.radios import reordering, user_points
-from nearfix.diagnosis.slips import OTHERS, PLANE, Slip, combinations, joined
+from nearfix.diagnosis.corrections import OF_ONE_RADIO, OF_THE_SITE, RadioRow
+from nearfix.diagnosis.evidence import Account, Correction, Evidence, spread
+from nearfix.diagnosis.reading import radio_key
+from nearfix.diagnosis.samples import is_varied, scene_weights
+from nearfix.diagnosis.trial import FOCUSED, LEAST_NATS, LIKELY, SOUND, Trial, is_sure
 from nearfix.errors import InputError
-from nearfix.site.model import Station
-from nearfix.types import FloatArray
 
-Slips = tuple[Slip, ...]
-
-_FEW_STATIONS = 3
-_ANCHORS = 5
-_STARTS = 3
-
-
-@dataclass(frozen=True)
-class Theory:
-    slips: tuple[Slips, ...]
-    columns: tuple[int, ...]
-
-    def given(self, slips: Slips, stations: list[int]) -> "Theory":
-        return replace(self, slips=tuple(slips if i in stations else old for i, old in enumerate(self.slips)))
-
-    def groups(self) -> dict[Slips, list[int]]:
-        """The stations that share each set of slips."""
-        return {slips: [i for i, own in enumerate(self.slips) if own == slips] for slips in self.slips if slips}
+_MOST_MISTAKES = 4  # at one radio, and again over the site
+_RADIO_PROBES = 3  # epochs at which a radio's corrections are tried first
+_RADIO_FINALISTS = 2
+_CLEAN_FOCUS = 0.995  # leaves nothing to look for
+_LEAST_FOCUS_GAIN = 0.002
+_NEARLY_AS_GOOD = 0.9  # of a gain in focus. Within it, the plainer or the commoner correction is taken.
+_SITE_PROBES = 4
+_UNKNOWN_GAIN_PROBES = 2  # more of each, since the gains and their offset take up one epoch each
+_SITE_FINALISTS = 6
+_PROMISING = 0.5  # of the best gain in merit
+_NATS_PER_NUMBER = 2.0  # what fitting one number gains on right data, with a margin
+_ALIKE_SHARE = 0.04  # of the best gain. Accounts that differ by less, or by half of LEAST_NATS, fit alike.
 
 
-class Search:
-    def __init__(self, evidence: Evidence) -> None:
-        self.site, self.sightings, self.moving = evidence.site, sight(evidence), evidence.moving
-        self.truth, self.count = user_points(evidence), len(evidence.site.stations)
-        self.heard = (self.sightings.share > 0).sum(axis=0)
-        self.epochs = max(int((self.sightings.share > 0).any(axis=1).sum()), len(evidence.rows) // 2)
-        self._outline = outline(evidence.site)
-        self.as_given = Theory(((),) * self.count, tuple(range(self.count)))
-        self.outcome, self._view = cache(self._outcome), cache(self._fresh_view)
-
-    def accounts(self) -> list[Account]:
-        """The theory of most merit and its equals, best first; none if that is the site as given."""
-        matched = self.outcome(self.as_given)[1].sum()
-        if matched >= 0.85 * self.heard.sum() and not self._suspects(self.as_given):
-            return []
-        # If most stations agree, what is wrong is at the others alone.
-        local = self.count > 3 and len(self._suspects(self.as_given)) == 1
-        rivals = sorted(
-            dict.fromkeys([] if local else [*self._site_wide(), *self._orders()]), key=self._merit, reverse=True
-        )
-        theories = [self._improved(start) for start in (self.as_given, *rivals[:_STARTS])]
-        best = max(theories, key=self._merit)
-        for group in best.groups().values():
-            theories += [best.given(other, group) for other in self._shortlist(best, group)]
-        close = 0.05 * (self.outcome(best)[1].sum() - matched)
-        equals = [
-            theory
-            for theory in sorted(dict.fromkeys([*theories, *rivals[:8]]), key=self._merit, reverse=True)
-            if self.outcome(theory)[1].sum() > self.outcome(best)[1].sum() - close
-            and self._merit(theory) > self._merit(self.as_given)
-            and self._mistakes(theory) <= self._mistakes(best) + 0.5
-        ]
-        # Rivals are worth their trials only if they explain most sightings. The best may be half of an explanation.
-        whole = self.outcome(best)[1].sum() > 0.5 * self.heard.sum()
-        return [self._account(theory) for theory in equals[: 4 if whole else 1]]
-
-    def _merit(self, theory: Theory) -> float:
-        changed = [j for i, j in enumerate(theory.columns) if theory.slips[i] or j != i]
-        per_mistake = max(0.2 * self.epochs, min(0.5 * self.epochs, 2.0))
-        price = 0.08 * self.heard[changed].sum() + per_mistake * self._mistakes(theory)
-        return float(self.outcome(theory)[1].sum() - price)
-
-    def _mistakes(self, theory: Theory) -> float:
-        """How far-fetched the theory is: one for a common mistake, and more for a rare or a double one."""
-        prices = (0.5 + sum(0.5 + slip.rarity for slip in slips) for slips in theory.groups())
-        return float(theory.columns != self.as_given.columns) + sum(prices)
-
-    def _fresh_view(self, station: int, slips: Slips) -> View:
-        view = View(self._outline.stations[station], station)
-        for slip in slips:
-            with suppress(InputError):
-                view = slip.view(view) if slip.suits(self.site.stations[station]) else view
-        return view
-
-    def _reading(self, views: list[tuple[int, Slips, int]]) -> Reading:
-        return Reading(self.site, self.sightings, [self._view(i, slips)._replace(column=j) for i, slips, j in views])
-
-    def _outcome(self, theory: Theory) -> tuple[FloatArray, FloatArray]:
-        """The user's track, and how well each station's sightings match it."""
-        reading = self._reading(list(zip(range(self.count), theory.slips, theory.columns, strict=True)))
-        track, matches = reading.consensus() if self.truth is None else (self.truth, reading.matches(self.truth))
-        # An array as long as the distance to its users gets no plane wave: its size is wrong instead.
-        flat = np.array([PLANE in slips for slips in theory.slips])
-        return track, matches * ~(flat & (reading.misses(track)[1] < 2 * reading.length))
-
-    def _suspects(self, theory: Theory) -> list[int]:
-        matched = self.outcome(theory)[1].sum(axis=0)
-        return [i for i, column in enumerate(theory.columns) if matched[i] < 0.6 * self.heard[column]]
-
-    def _site_wide(self) -> list[Theory]:
-        """The same slips at every station."""
-        everyone = list(range(self.count))
-        kinds = {(type(s.array), bool(s.tilt), abs(s.rotation) < 0.11): s for s in self.site.stations}
-        options = dict.fromkeys(slips for station in kinds.values() for slips in combinations(station) if slips)
-        theories = [
-            self.as_given.given(slips, everyone) for slips in options if len(slips) == 1 or all(s.reread for s in slips)
-        ]
-        if max(self.outcome(theory)[1].sum() for theory in theories) > 0.65 * self.heard.sum():
-            return theories
-        theories = [self.as_given.given(slips, everyone) for slips in options]
-        best = max(theories, key=self._merit).slips[0]
-        return [*theories, *(self.as_given.given(joined(best, slip), everyone) for slip in OTHERS)]
-
-    def _orders(self) -> list[Theory]:
-        """Assignments of columns to like stations, each the best for one guess at the user's track."""
-        from scipy.optimize import linear_sum_assignment  # slow to import
-
-        everyone, stations = range(self.count), self.site.stations
-        kinds = [_reads_as(station) for station in stations]
-        alike = np.array([[first == second for second in kinds] for first in kinds])
-        pairings = self._reading([(i, (), j) for i in everyone for j in everyone])
-        tracks = [self.outcome(self.as_given)[0]]
-        if self.truth is None and self.count > 1:
-            clearest = np.argsort(-self.sightings.share.sum(axis=0))[:_ANCHORS].tolist()
-            for shift in range(min(3, len(clearest))):
-                tracks += self._anchored(pairings, clearest[shift:] + clearest[:shift])
-        theories = []
-        for track in tracks:
-            table = pairings.matches(track).sum(axis=0).reshape(self.count, self.count)
-            # A station that matches no column clearly keeps its own.
-            table = np.where(alike, table + np.diag(0.15 * self.heard + 0.01), -1e6)
-            theories.append(replace(self.as_given, columns=tuple(linear_sum_assignment(-table)[1].tolist())))
-        return [theory for theory in theories if theory != self.as_given]
-
-    def _anchored(self, pairings: Reading, columns: list[int]) -> list[FloatArray]:
-        """Try the first two columns as every pair of stations, and keep the tracks that the others can support."""
-        first, second = np.nonzero(~np.eye(self.count, dtype=bool))
-        views = (first * self.count + columns[0])[:, None], (second * self.count + columns[1])[:, None]
-        tracks = pairings.crossings(*views, self.site.user_height)
-        tracks = tracks[np.isfinite(tracks[..., 0]).sum(axis=1) >= self.epochs / 3][: 2 * self.count**2]
-        support = np.zeros(len(tracks))
-        for column in columns[:4]:
-            support += (
-                self._reading([(i, (), column) for i in range(self.count)]).matches(tracks).sum(axis=1).max(axis=1)
-            )
-        return list(tracks[np.argsort(-support)[:_STARTS]])
-
-    def _shortlist(self, theory: Theory, group: list[int]) -> list[Slips]:
-        """The slips that bring these stations nearest to the theory's track."""
-        first = self.site.stations[group[0]]
-        options = list(dict.fromkeys([*theory.groups(), *combinations(first)]))
-        if not self.moving and len(group) < self.count:  # some pose suits any one scene, and its echoes
-            options = [slips for slips in options if first.array.antennas >= 32 and all(s.reread for s in slips)]
-        # Among few stations the track itself depends on each, so it cannot screen the slips.
-        if (self.truth is None and self.count <= _FEW_STATIONS) or not options:
-            return options
-        track = self.outcome(theory)[0]
-        readings = (self._reading([(i, slips, theory.columns[i]) for slips in options]) for i in group[:_ANCHORS])
-        matched = sum(reading.matches(track).sum(axis=0) for reading in readings)
-        return [options[k] for k in np.argsort(0.1 * np.array([len(slips) for slips in options]) - matched)[:5]]
-
-    def _improved(self, theory: Theory) -> Theory:
-        """The theory after each station in turn has taken the slips that serve it best."""
-        for i in [*self._suspects(theory), *(i for group in theory.groups().values() for i in group)]:
-            unmatched = self.heard[theory.columns[i]] - self.outcome(theory)[1][:, i].sum()
-            options = [(), *(self._shortlist(theory, [i]) if unmatched > 0.3 * self.epochs else ())]
-            theory = max([theory, *(theory.given(slips, [i]) for slips in options)], key=self._merit)
-        return theory
-
-    def _account(self, theory: Theory) -> Account:
-        remedies = []
-        for slips, group in theory.groups().items():
-            stations = [self.site.stations[i] for i in group]
-            # An array that is turned about is also counted from its other end: that is one mistake.
-            whole = [slips] if {"behind", "reverse_antennas"} == {s.cause for s in slips} else [(s,) for s in slips]
-            for some in whole:
-                ids = tuple(station.id for station in stations if all(slip.suits(station) for slip in some))
-                undo = partial(reduce, lambda station, slip: slip.undo(station), some)
-                remedies += [
-                    Remedy(
-                        (some[-1].cause,), ids, some[-1].words, partial(Evidence.with_stations, change=undo, ids=ids)
-                    )
-                ] * bool(ids)
-        if theory.columns != self.as_given.columns:
-            remedies.append(reordering(self.site, np.argsort(theory.columns).tolist()))
-        return tuple(remedies)
+def mend_radios(trial: Trial) -> Trial:
+    """The trial after the corrections that gather each station's power into one wavefront."""
+    columns = trial.columns(())
+    for _ in range(_MOST_MISTAKES):
+        first, later = OF_ONE_RADIO
+        chosen = {column: found[0] for column in columns if (found := _best_at(trial, None, column, first))}
+        few, others = _probes(trial, _RADIO_PROBES), [column for column in columns if column not in chosen]
+        best = {column: found for column in others if (found := _best_at(trial, few, column, later))}
+        chosen |= {column: correction for column, (correction, _) in best.items()}
+        # A habit of one radio is likely to be that of the others, though their samples may show it less clearly.
+        habits = {correction.words: correction for correction, _ in best.values() if correction.numbers <= 1}
+        gains = {own: [_focus_gain(trial, trial.evidence, column, own) for column in others] for own in habits.values()}
+        for habit in sorted(gains, key=lambda own: np.maximum(gains[own], 0).sum()):  # the best comes last, and stays
+            for column, gained in zip(others, gains[habit], strict=True):
+                least = _NEARLY_AS_GOOD * best[column][1] if column in best else _LEAST_FOCUS_GAIN - habit.least_gain
+                if gained > least:
+                    chosen[column] = habit
+        if not (columns := sorted(chosen)):
+            break
+        trial = trial.then(tuple(chosen[column].at([trial.evidence.ids[column]]) for column in columns))
+    return trial
 
 
-def _reads_as(station: Station) -> object:
-    """Equal for stations that would make the same sightings of the same samples."""
-    if station.calibration or station.combiner is not None:
-        return station.id
-    conventions = station.phase_sign, station.reverse_antennas, station.antenna_order, station.inverted_antennas
-    return station.array, station.subcarriers, station.subcarrier_order, conventions
+def _probes(trial: Trial, count: int) -> Evidence:
+    """A few of the epochs at which most stations received."""
+    heard = trial.heard.sum(axis=1)
+    epochs = np.flatnonzero(heard >= np.median(heard[heard > 0]))
+    return trial.evidence.only(epochs[spread(len(epochs), count + _UNKNOWN_GAIN_PROBES * trial.evidence.unknown_gains)])
+
+
+def _best_at(
+    trial: Trial, few: Evidence | None, column: int, rows: Iterable[RadioRow]
+) -> tuple[Correction, float] | None:
+    """One station's best correction and its gain in focus, if any is likely to help. The `few` epochs screen them."""
+    evidence, scorer = trial.evidence, trial.scorer
+    if trial.mean_focus([column]) > _CLEAN_FOCUS:
+        return None
+    options = [correction for row in rows for correction in row(scorer, evidence, column)]
+    if few is not None and not evidence.has_places:
+        probed = {correction: _focus_gain(trial, few, column, correction) for correction in options}
+        ranked = sorted((own for own in options if probed[own] > 0), key=probed.__getitem__, reverse=True)
+        options = [own for own in options if own in ranked[:_RADIO_FINALISTS]]
+    gains = {}
+    for correction in options:
+        if (gain := _focus_gain(trial, evidence, column, correction)) > _LEAST_FOCUS_GAIN:
+            mended = correction.change(evidence, [evidence.ids[column]])
+            differences = scorer.read(mended, column).focus - trial.focus[:, column]
+            if is_sure(differences, scene_weights(mended.levelled(column)), LIKELY):
+                gains[correction] = gain
+    if not gains:
+        return None
+    near = [correction for correction, gain in gains.items() if gain >= _NEARLY_AS_GOOD * max(gains.values())]
+    best = min(near, key=lambda correction: (correction.numbers, -round(gains[correction], 3)))
+    return best, gains[best]
+
+
+def _focus_gain(trial: Trial, evidence: Evidence, column: int, correction: Correction) -> float:
+    """The mean gain of one station's focus, less what the correction would gain on right data."""
+    try:
+        mended = correction.change(evidence, [evidence.ids[column]])
+        if mended.site.stations[column].snapshot_shape != evidence.site.stations[column].snapshot_shape:
+            return -1.0
+        before, after = (trial.scorer.read(own, column) for own in (evidence, mended))
+    except (InputError, IndexError):  # another station's correction may not suit this one
+        return -1.0
+    return float(np.sum(after.focus - before.focus) / max(before.heard.sum(), 1)) - correction.least_gain
+
+
+class SiteSearch:
+    """Finds the account of most merit, and those that fit as well. `tried` has words for what it looked at."""
+
+    def __init__(self) -> None:
+        self.tried: dict[str, None] = {}
+
+    def accounts(self, start: Trial) -> list[Trial]:
+        """The best trial that goes on from this one, which may be itself, and then its equals."""
+        best, rivals = start, list[Trial]()
+        for _ in range(_MOST_MISTAKES):
+            if not (leaders := self._step(best)):
+                break
+            for index, rival in enumerate(rivals):
+                with suppress(InputError):
+                    rivals[index] = rival.then(leaders[0].account[len(best.account) :])
+            best, rivals = leaders[0], [*rivals, *leaders[1:]]
+            if not best.suspects:
+                break
+        return [best, *(rival for rival in rivals if _fits_alike(start, best, rival))]
+
+    def _step(self, trial: Trial) -> list[Trial]:
+        """The plainest of the best trials with one more mistake undone."""
+        evidence = trial.evidence
+        is_focused = any(trial.mean_focus([column]) > FOCUSED for column in trial.columns(()))
+        # With no truth, each try at a station that measures places is a search of the whole area.
+        goes_on = evidence.truth is not None if evidence.has_places else is_focused
+        seen, pool, leaders = {_key(evidence)}, list[Trial](), list[Trial]()
+        for rows in OF_THE_SITE if goes_on else OF_THE_SITE[:1]:
+            proposals = []
+            for row, words in rows.items():
+                if is_varied(trial.weights) or rows is not OF_THE_SITE[-1]:
+                    for proposal in _new_trials(trial, row(trial), seen):
+                        self.tried[words] = None
+                        proposals.append(proposal)
+            pool += proposals if rows is OF_THE_SITE[-1] else _finalists(trial, proposals)
+            leaders = _leaders(trial, pool)
+            if leaders and _has_settled(trial, leaders[0]):
+                break
+        return leaders
+
+
+def _has_settled(before: Trial, after: Trial) -> bool:
+    """Whether the stations that the new corrections concern now agree: with the truth too, if they agreed before."""
+    columns = after.columns(after.account[len(before.account) :])
+    with_truth = min(before.fit.rate([column], with_truth=False) for column in columns) >= SOUND
+    return all(after.fit.rate([column], with_truth=with_truth) >= SOUND for column in columns)
+
+
+def gain(before: Trial, after: Trial) -> float:
+    """The merit that is gained over all scenes, less the price of the numbers that were fitted."""
+    numbers = sum(own.numbers for own in after.account) - sum(own.numbers for own in before.account)
+    return float(before.weights @ (after.score.merit - before.score.merit)) - _NATS_PER_NUMBER * numbers
+
+
+def _new_trials(trial: Trial, accounts: Iterable[Account], seen: set[Hashable]) -> list[Trial]:
+    """The trials of those accounts that are possible, and whose result has not been seen."""
+    trials = []
+    for account in accounts:
+        with suppress(InputError):
+            if (key := _key((new := trial.then(account)).evidence)) not in seen:
+                seen.add(key)
+                trials.append(new)
+    return trials
+
+
+def _key(evidence: Evidence) -> Hashable:
+    site, truth = evidence.site, evidence.truth
+    stations = tuple((s.id, radio_key(s), s.position, s.frame.round(9).tobytes()) for s in site.stations)
+    return stations, site.area, site.user_height, site.height_range, None if truth is None else truth.tobytes()
+
+
+def _finalists(trial: Trial, proposals: list[Trial]) -> list[Trial]:
+    """The few that are best by the strongest paths alone, at a few epochs. They stay in the table's order."""
+    few = _probes(trial, _SITE_PROBES)
+    merits = {}
+    for own in (trial, *proposals):
+        with suppress(InputError):
+            probes = replace(own.evidence, samples=few.samples, rows=few.rows)
+            merits[own] = trial.scorer.score(probes, thorough=False).merit.sum()
+    least = merits[trial] + _PROMISING * (max(merits.values()) - merits[trial])
+    best = sorted(merits, key=merits.__getitem__, reverse=True)[:_SITE_FINALISTS]
+    return [own for own in proposals if own in best and merits[own] > least]
+
+
+def _leaders(trial: Trial, pool: list[Trial]) -> list[Trial]:
+    gains = {}
+    for own in pool:
+        with suppress(InputError):
+            if gain(trial, own) > LEAST_NATS and is_sure(own.score.merit - trial.score.merit, trial.weights, LIKELY):
+                gains[own] = gain(trial, own)
+    if not gains:
+        return []
+
+    def complexity(own: Trial) -> tuple[int, int]:
+        return sum(correction.numbers for correction in own.account), len(own.account)
+
+    # Fitted numbers can imitate a plain mistake, so one that explains much of the gain is undone first.
+    plain = [own for own in gains if complexity(own)[0] == complexity(trial)[0]]
+    top = max(gains, key=gains.__getitem__)
+    if plain and gains[best_plain := max(plain, key=gains.__getitem__)] > _PROMISING * gains[top]:
+        top = best_plain
+    alike = [own for own in gains if _fits_alike(trial, top, own)]
+    plainest = min(map(complexity, alike))
+    return sorted((own for own in alike if complexity(own) == plainest), key=gains.__getitem__, reverse=True)
+
+
+def _fits_alike(start: Trial, best: Trial, rival: Trial) -> bool:
+    lead = gain(start, best) - gain(start, rival)
+    is_close = lead < max(_ALIKE_SHARE * gain(start, best), LEAST_NATS / 2)
+    is_unsure = not is_sure(best.score.merit - rival.score.merit, start.weights, LIKELY)
+    return is_close or (is_unsure and lead < _PROMISING * gain(start, best))

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.diagnosis import wording
-from nearfix.diagnosis.evidence import Evidence, with_stations
+from nearfix.diagnosis.corrections.order import reordering
+from nearfix.diagnosis.evidence import Evidence, spread, with_stations
 from nearfix.diagnosis.examination import examine
 from nearfix.diagnosis.findings import Diagnosis, Finding
-from nearfix.diagnosis.fit import measure
-from nearfix.diagnosis.radios import reordering
+from nearfix.diagnosis.scoring import Scorer
+from nearfix.diagnosis.trial import Trial
 from nearfix.errors import InputError
 from nearfix.recordings.layout import order_by_size
 from nearfix.recordings.recording import block_shape, corner, padded
@@ -52,8 +54,11 @@ def diagnose_walk(
 
     None of the findings advises a calibration. A walk is `suspicious` if its calibration failed or moved a station far.
     """
-    findings = diagnose(site, samples, positions) if suspicious else []
-    return [f for f in findings if not f.advises_calibration and (stations is None or set(f.stations) & set(stations))]
+    recording, truth = _checked(site, samples, positions)
+    chosen = [i for i, station in enumerate(site.stations) if stations is None or station.id in stations]
+    part = replace(site, stations=tuple(replace(site.stations[i], calibration=None) for i in chosen))
+    found = _diagnosis(part, lambda row: recording[row][chosen], len(recording), truth, suspicious, unknown_gains=True)
+    return [finding for finding in found.findings if not finding.advises_calibration]
 
 
 def diagnose_epochs(
@@ -66,13 +71,25 @@ def diagnose_epochs(
 ) -> Diagnosis:
     """Examine a recording of `count` epochs. `read(row)` gives one, shape (stations, antennas[, subcarriers]).
 
-    Unless the fit is `suspicious`, only the cheap screens of each station's samples run, and trials of what they find.
+    Unless the fit is `suspicious`, only each station's own samples are looked at, unless they show a mistake.
     """
+    return _diagnosis(site, read, count, positions, suspicious, unknown_gains=False)
+
+
+def _diagnosis(
+    site: Site,
+    read: Callable[[int], ComplexArray],
+    count: int,
+    positions: FloatArray | None,
+    suspicious: bool,
+    unknown_gains: bool,
+) -> Diagnosis:
+    of_part = partial(_diagnosis, count=count, positions=positions, suspicious=suspicious, unknown_gains=unknown_gains)
     if (plain := with_one_look(site)) is not site:
-        found = diagnose_epochs(plain, lambda row: _one_look(site, read(row)), count, positions, suspicious=suspicious)
+        found = of_part(plain, lambda row: _one_look(site, read(row)))
         return replace(found, mended=found.mended and _with_looks_of(site, found.mended))
     if any(station.radio.is_small for station in site.stations):
-        return _of_larger_stations(site, read, count, positions, suspicious)
+        return _of_larger_stations(site, read, of_part, suspicious)
     size = sum(int(np.prod(station.snapshot_shape)) for station in site.stations)
     wanted, rows = max(_FEWEST_EPOCHS, min(EPOCHS, _MOST_SAMPLES // size)), np.arange(count)
     if positions is not None:
@@ -80,11 +97,11 @@ def diagnose_epochs(
         rows, positions = (known, positions) if len(known) >= min(count, wanted) / 2 else (rows, None)
     if not len(rows):
         return Diagnosis()
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, wanted).astype(int))]
+    rows = rows[spread(len(rows), wanted)]
     epochs = [read(row) for row in rows.tolist()]
     previous = [read(row - 1) if row else np.zeros_like(epochs[0]) for row in rows.tolist()]
     block, before = _stacked(epochs), _stacked(previous)
-    evidence = Evidence(site, _split(site, block), rows, positions)
+    evidence = Evidence(site, _split(site, block), rows, positions, unknown_gains)
     with np.errstate(all="ignore"):
         if order := order_by_size(site.stations, block):
             return _reordered(evidence, order, block, before)
@@ -92,14 +109,14 @@ def diagnose_epochs(
 
 
 def _of_larger_stations(
-    site: Site, read: Callable[[int], ComplexArray], count: int, positions: FloatArray | None, suspicious: bool
+    site: Site, read: Callable[[int], ComplexArray], of_part: Callable[..., Diagnosis], suspicious: bool
 ) -> Diagnosis:
     """Any phases fit some direction at one to three antennas, so such stations are left out of a diagnosis."""
     larger = [i for i, station in enumerate(site.stations) if not station.radio.is_small]
     diagnosis = Diagnosis()
     if larger:
         part = replace(site, stations=tuple(site.stations[i] for i in larger))
-        diagnosis = diagnose_epochs(part, lambda row: read(row)[larger], count, positions, suspicious=suspicious)
+        diagnosis = of_part(part, lambda row: read(row)[larger])
     if diagnosis.mended is not None:
         mended = dict(zip(larger, diagnosis.mended.stations, strict=True))
         stations = tuple(mended.get(i, station) for i, station in enumerate(site.stations))
@@ -139,8 +156,9 @@ def _reordered(given: Evidence, order: list[int], block: ComplexArray, before: C
     rest = examine(sized, _split(sized.site, before))
     mended = rest.mended or sized.site
     final = under(station.id for station in mended.stations)
-    remedy = reordering(given.site, [ids.index(station.id) for station in mended.stations])
-    hint = wording.hint(remedy, given.site, final.site, measure(given), measure(final), alone=True)
+    correction = reordering(given.site, [ids.index(station.id) for station in mended.stations])
+    scorer = Scorer(given.site)
+    hint = wording.hint((correction,), Trial(scorer, given), Trial(scorer, final), is_alone=True)
     return replace(rest, findings=(hint, *(f for f in rest.findings if f.causes != ("order",))), mended=mended)
 
 

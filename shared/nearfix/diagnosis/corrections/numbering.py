@@ -6,10 +6,21 @@ from typing import get_args
 
 import numpy as np
 
-from nearfix.model.arrays import PlanarArray
+from nearfix.model.arrays import Array, LinearArray, PlanarArray
 from nearfix.site.model import Station
 from nearfix.site.orders import AntennaOrder, antenna_places
 from nearfix.types import IntArray
+
+_LONGEST_SIDE = 32  # antennas, of a panel that is tried
+
+
+def reshaped(array: Array, rows: int, columns: int) -> Array:
+    """A line or a panel with the same spacings and another shape."""
+    if array.lattice is None or array.grid_shape == (rows, columns):
+        return array
+    if rows == 1:
+        return LinearArray(columns, array.wavelength, array.lattice.spacing)
+    return PlanarArray(rows, columns, array.wavelength, array.lattice.spacing, array.lattice.row_spacing or None)
 
 
 def renumbered(station: Station, take: IntArray) -> Station:
@@ -17,12 +28,9 @@ def renumbered(station: Station, take: IntArray) -> Station:
 
     `take` has shape (rows, columns), which the new array gets.
     """
-    wanted, array = station.recorded_antennas[take.ravel()], station.array
-    if isinstance(array, PlanarArray) and take.shape != (array.rows, array.columns):
-        array = PlanarArray(take.shape[0], take.shape[1], array.wavelength, array.spacing, array.row_spacing)
-    places = np.argsort(wanted)
+    array, places = reshaped(station.array, *take.shape), np.argsort(station.recorded_antennas[take.ravel()])
     for reverse in (False, True):
-        for name in get_args(AntennaOrder) if isinstance(array, PlanarArray) else ("rows_from_bottom",):
+        for name in get_args(AntennaOrder) if array.kind == "panel" else ("rows_from_bottom",):
             if np.array_equal(antenna_places(array, name, reverse), places):
                 return replace(station, array=array, antenna_order=name, reverse_antennas=reverse)
     return replace(station, array=array, antenna_order=tuple(places.tolist()), reverse_antennas=False)
@@ -32,7 +40,7 @@ def shuffles(rows: int, columns: int) -> Iterator[tuple[str, IntArray]]:
     """Usual ways in which channels are out of order, each with the `take` that undoes it, up to a mirror image."""
     seen = set()
     for words, take in _shuffles(rows, columns):
-        take = take if take.ndim == 2 and rows > 1 else take.reshape(rows, columns)
+        take = take if take.ndim == 2 else take.reshape(rows, columns)
         if (take.shape, take.tobytes()) not in seen:
             seen |= {(t.shape, t.tobytes()) for t in (take, take[::-1], take[:, ::-1], take[::-1, ::-1])}
             if words:
@@ -44,11 +52,13 @@ def _shuffles(rows: int, columns: int) -> Iterator[tuple[str, IntArray]]:
     plain = np.arange(count)
     grid = plain.reshape(rows, columns)
     yield "", plain
+    for high in range(2, count // 2 + 1):
+        if count % high == 0 and high != rows and max(high, count // high) <= _LONGEST_SIDE:
+            yield f"the array seems to be a panel of {high} rows and {count // high} columns", plain.reshape(high, -1)
     if rows > 1:
         if rows != columns:
             yield "the antennas seem to be counted down the panel's columns", plain.reshape(columns, rows).T
             yield "the antennas seem to be counted along the panel's other side", grid.T.reshape(rows, columns)
-            yield "the panel seems to have its rows and columns exchanged", plain.reshape(columns, rows)
         yield "every other row seems to be counted backwards", np.where(grid // columns % 2, grid[:, ::-1], grid)
         by_columns = plain.reshape(columns, rows).T
         yield "the count seems to snake up and down the columns", np.where(grid % 2, by_columns[::-1], by_columns)
@@ -61,7 +71,7 @@ def _shuffles(rows: int, columns: int) -> Iterator[tuple[str, IntArray]]:
         yield "the array's two halves seem to be swapped", np.roll(plain, shift)
     for base in (0, 1):
         words = (
-            f"the antennas seem to be sorted as text ({'0, ' * (1 - base)}1, 10, {'100' if count > 100 else 11}, ...)"
+            f"the antennas seem to be sorted as text ({'1' if base else '0, 1'}, 10, {100 if count > 100 else 11}, ...)"
         )
         yield words, np.argsort(sorted(range(base, count + base), key=str))
     half = count // 2
