@@ -17,6 +17,7 @@ from nearfix.types import FloatArray, IntArray
 STATUSES: tuple[Status, ...] = get_args(Status)
 _STATES: tuple[State, ...] = get_args(State)
 _CHI2 = {2: CHI2_95, 3: CHI2_95_3D}
+_EXACT_TRUTH = 0.01  # metres. A true position is seldom better, so a smaller error shows no fault.
 
 Scores = NDArray[Any]
 """For each epoch: status, position, radius (the 95% region's longest semi-axis), error, and whether the truth is
@@ -107,7 +108,7 @@ class Tally:
         return lines
 
     def fits_badly(self) -> bool:
-        """Whether a wrong setting is likely: few good fixes, a station often rejected, or errors beyond belief."""
+        """Whether a wrong setting is likely: few good fixes, a station often rejected, or a truth often missed."""
         used, rejected, _ = self.usage.T
         heard = [station for station, count in zip(self.site.stations, used + rejected, strict=True) if count]
         if not heard:
@@ -115,9 +116,9 @@ class Tally:
         # One array alone is never ok, unless its antennas surround the user.
         best: Status = "ok" if len(heard) > 1 or heard[0].array.all_round else "degraded"
         fixes = self.fixes[np.isfinite(self.fixes["error"])]
-        far = fixes["error"] > np.minimum(3 * fixes["radius"] + 0.02, np.maximum(fixes["radius"], self.site.ok_error))
+        missed = ~fixes["inside"] & (fixes["error"] > _EXACT_TRUTH)
         few = np.count_nonzero(self.fixes["status"] <= STATUSES.index(best)) < 0.6 * len(self.fixes)
-        return bool(few or (rejected > 0.3 * (used + rejected)).any() or far.sum() > 0.3 * len(far))
+        return bool(few or (rejected > 0.3 * (used + rejected)).any() or missed.sum() > 0.3 * len(missed))
 
 
 def score_fixes(site: Site, fixes: Sequence[Fix], truth: FloatArray | None) -> tuple[Scores, IntArray]:
