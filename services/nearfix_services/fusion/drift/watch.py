@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _MOST_FIXES = 32
 """Of the fixes since the last look, only the latest count."""
-_CPU_SHARE, _CPU_SHARE_WITH_SUSPECTS = 0.04, 0.15
+_CPU_SHARE, _CPU_SHARE_WITH_SUSPECTS = 0.02, 0.15
 """The pause after a look keeps the watch to this share of one core, however many fixes there are."""
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.02, 2.0
 """In seconds. The former lets the fix that woke the watch reach its readers first."""
