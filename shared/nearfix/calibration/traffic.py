@@ -208,4 +208,4 @@ def _frame_notes(site: Site, changed: Sequence[int], whole: Refinement, noted: i
             "than that, and are taken so. Check them, the antennas' spacing and user_height_m."
         )
     if whole.adjustment is not None and len(whole.fits) > 1 and (error := _typical_error(whole.adjustment)):
-        yield f"What is left uncertain adds about {100 * error:.2g} cm to a fix's error. The ellipses include it."
+        yield f"What this walk leaves uncertain adds {100 * error:.2g} cm to a fix's error. The ellipses include it."
