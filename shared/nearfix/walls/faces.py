@@ -16,6 +16,8 @@ from nearfix.walls.adjustment import Plane
 # These are round numbers, chosen with simulated and ray-traced rooms in view.
 SURE_NATS = 2.0
 """Only a pair with this log ratio shows where a wall reaches."""
+SURE_SHARE = 0.5
+"""It also needs this share of the median of the wall's single bounces, or chance pairs would stretch a small face."""
 MARGIN_M = 0.2
 """A wall reaches this far beyond its outermost bounce."""
 LEAST_SIGMAS = np.array([0.002, 1e-4, 1e-4])
@@ -50,13 +52,15 @@ def collect_bounces(room: Room, epochs: Sequence[Found]) -> list[Bounces]:
     users = np.repeat([found.best["position"] for found in epochs], [len(found.pairs) for found in epochs], axis=0)
     ends = np.stack([users, points[:, 0], room.stations["position"][routes["station"]]], axis=1)
     is_bounce = np.arange(MOST_BOUNCES) < routes["bounces"][:, None]
-    is_sure = log_ratios > SURE_NATS
     collected = []
     for w in range(len(room.walls)):
         is_on_wall = is_bounce & (routes["walls"] == w)
         is_single = is_on_wall[:, 0] & (routes["bounces"] == 1)
         evidence = float(log_ratios[is_single].sum())
-        misfit = float(np.median(misfits[is_single])) if is_single.any() else math.inf
+        misfit, typical = math.inf, 0.0
+        if is_single.any():
+            misfit, typical = float(np.median(misfits[is_single])), float(np.median(log_ratios[is_single]))
+        is_sure = log_ratios > max(SURE_NATS, SURE_SHARE * typical)
         collected.append(Bounces(points[is_on_wall & is_sure[:, None]], ends[is_single & is_sure], evidence, misfit))
     return collected
 

@@ -87,7 +87,7 @@ def _extended(routes: NDArray[np.void], walls: NDArray[np.void]) -> NDArray[np.v
     longer["walls"] = np.column_stack([new, longer["walls"][:, :-1]])
     longer["bounces"] += 1
     longer["strength"] *= walls["strength"][new]
-    return longer
+    return np.asarray(longer)
 
 
 def _grid(site: Site) -> FloatArray:

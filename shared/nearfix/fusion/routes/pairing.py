@@ -196,7 +196,7 @@ def choose_pairs(problem: RouteProblem, pairs: RecordArray[Pair], estimate: Esti
             best = _likeliest(options, first.clock, start, stop)
             if best < 0:
                 break
-            pairs[estimate.count] = options[best]
+            pairs[estimate.count] = options[best]  # type: ignore[index]
             estimate.count += 1
             index = arrivals[options[best].arrival].index
             for k in range(start, stop):

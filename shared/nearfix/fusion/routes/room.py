@@ -59,7 +59,7 @@ class Found(NamedTuple):
     def leading(self) -> Records:
         """The hypotheses that have pairs, the likeliest first."""
         ranked = self.hypotheses[np.argsort(-self.hypotheses["log_ratio"], kind="stable")]
-        return ranked[np.isfinite(ranked["log_ratio"])]
+        return np.asarray(ranked[np.isfinite(ranked["log_ratio"])])
 
     @property
     def log_ratio(self) -> float:
