@@ -87,6 +87,7 @@ nav:
   - How it works:
       - Method: method.md
       - Fusion: fusion.md
+      - Walls: walls.md
       - Results: results.md
       - Your own estimator or fusion: extending.md
       - Architecture: architecture.md
