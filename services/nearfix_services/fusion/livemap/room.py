@@ -36,7 +36,7 @@ def add_room(router: APIRouter, site: Site) -> None:
             WallOutline(id=wall.id, corners_m=list(wall.corners), normal=wall.normal.tolist(), learnt=wall.is_learnt)
             for wall in site.walls
         ],
-        floor_plan=plan and Placement(origin_m=plan.corners[0], size_m=plan.size, rotation_rad=plan.rotation),
+        floor_plan=Placement(origin_m=plan.corners[0], size_m=plan.size, rotation_rad=plan.rotation) if plan else None,
     )
 
     @router.get("/map/room")
