@@ -7,7 +7,7 @@ Near the fitted position, the residuals of all pairs' coordinates are
 The fit weighs the rows by W as if they were independent, so it moves by K·e, with K = (Aᵀ·W·A)⁻¹·Aᵀ·W. But the errors
 behind G, of covariance Σ, are common to many rows. So the position's covariance is K·(C + G·Σ·Gᵀ)·Kᵀ, with C the
 arrivals' own variances. Where the other rows cannot check a row, Student's t does not weigh its outliers down. So C
-is raised by the factor 1 + κ·h, where the row's leverage h is its entry on the diagonal of A·K.
+is raised by the factor a + b·h, where the row's leverage h is its entry on the diagonal of A·K.
 """
 
 from collections.abc import Collection
@@ -32,8 +32,8 @@ Records = NDArray[np.void]
 
 STATION_TERMS = len(POSE_TERMS) + 1
 """A station's errors are those of its pose, and then that of its clock."""
-UNCHECKED_DIRECT, UNCHECKED_ECHO = 4.0, 1.25
-"""κ of a direct path, and of an echo, whose variances are wider already. Chosen with ray-traced rooms in view."""
+DIRECT_INFLATION, ECHO_INFLATION = (1.0, 4.0), (1.4, 0.5)
+"""(a, b) of a direct path and of an echo. Chosen so that the regions hold in ray-traced rooms."""
 ON_WALL_M = 0.2
 """A station this near to a wall may be on either side of it."""
 EXPECTED_AHEAD = 0.2
@@ -180,8 +180,9 @@ class Room:
         model, size = self.linearise(found), self.site.dimensions
         gain = model.state_covariance @ model.by_state.T * model.weights
         leverages = np.sum(model.by_state * gain.T, axis=1)
-        kappas = np.where(self.routes["bounces"][found.pairs["route"]], UNCHECKED_ECHO, UNCHECKED_DIRECT)
-        variances = inflation * model.own_variances * (1 + np.repeat(kappas, COORDINATES) * leverages)
+        is_echo = np.repeat(self.routes["bounces"][found.pairs["route"]] > 0, COORDINATES)
+        a, b = np.where(is_echo[:, None], ECHO_INFLATION, DIRECT_INFLATION).T
+        variances = inflation * model.own_variances * (a + b * leverages)
         gain = gain[:size]
         common = gain @ model.by_errors
         own = model.state_covariance[:size, :size]
