@@ -87,11 +87,9 @@ def _calibrate_stations(
 
     try:
         result = _from_traffic(walk, chosen, keep_poses, progress)
-    except InputError as error:
+    except InputError:
         if (surveyed := from_noted_alone()) is None:
-            names = [walk.site.stations[i].id for i in chosen]
-            hints = diagnose_walk(walk.site, walk.samples, walk.noted if walk.is_noted.any() else None, stations=names)
-            raise InputError("\n  ".join([str(error), *map(str, hints)])) from None
+            raise
         return surveyed
     return (from_noted_alone() or result) if result.declined else result
 
