@@ -23,13 +23,14 @@ from nearfix.types import ComplexArray
 
 _RESTORED = 0.5  # the share that must agree after a correction. Blocked paths keep it below 1.
 _RECOVERED = 0.4  # of the snapshots that did not agree, or of the epochs without an ok fix
+_TOLERATED_LOSS = 0.15  # of the snapshots that agree
 _NATS_IF_RECOVERED = 0.25  # of merit in each snapshot, where the locator's fixes recover too
 _NATS_ALONE = 0.69  # otherwise: the misses must halve
 _RECOVERED_POWER = 1 / 3  # of the power outside the strongest path, for a setting of the site or for a calibration
 _LEAST_LEARNT_GAIN = 0.05  # of the power
 _SCRAMBLED_GAIN = 0.2  # of the power: enough for a calibration, whatever is left
 _SCRAMBLED_RATIO = 3.0  # the same as a factor, for antennas around a room whose echoes outweigh the direct path
-_LEAST_LEARNT_FOCUS = 0.2
+_LEAST_FOCUS_AMONG_ECHOES = 0.1
 _ORDERS = {"antenna_order", "reverse_antennas"}
 
 
@@ -48,7 +49,7 @@ def examine(evidence: Evidence, previous: tuple[ComplexArray, ...], *, suspiciou
         return Diagnosis(tuple(facts))
 
     radios = given if is_calibrated else mend_radios(given)
-    radios, search = _needed(given, radios, radios.account), SiteSearch()
+    radios, search = _needed(given, radios, radios.account, is_final=False), SiteSearch()
     is_searched = any(backward_curves(radios)) or ((suspicious or bool(radios.account)) and not _is_sound(radios))
     is_searched &= not evidence.unknown_gains or evidence.truth is not None
     trials = search.accounts(radios) if is_searched else [radios]
@@ -98,7 +99,7 @@ def _uncalibrated(given: Trial, best: Trial) -> list[Finding]:
         after, has_delays = max(versions, key=lambda version: weights @ version[0])
         was, now = (float(np.average(focus, weights=weights)) for focus in (before, after))
         least = np.clip(_RECOVERED_POWER * (1 - was), _LEAST_LEARNT_GAIN, _SCRAMBLED_GAIN)
-        if now > max(_LEAST_LEARNT_FOCUS, min(was + least, _SCRAMBLED_RATIO * was)) and is_sure(
+        if now > max(_LEAST_FOCUS_AMONG_ECHOES, min(was + least, _SCRAMBLED_RATIO * was)) and is_sure(
             after - before, weights, SURE
         ):
             found[station.id] = given.mean_focus([column]), now, has_delays
@@ -126,12 +127,15 @@ def _rest(given: Trial, trial: Trial, mistake: Account) -> Trial:
     return given
 
 
-def _needed(given: Trial, trial: Trial, of_radios: Account) -> Trial:
-    """The trial without the corrections that do not restore the fit."""
+def _needed(given: Trial, trial: Trial, of_radios: Account, *, is_final: bool = True) -> Trial:
+    """The trial without the corrections that do not restore the fit. In the final one, none may cost agreement."""
     for mistake in reversed(_mistakes(trial.account)):
         rest = _rest(given, trial, mistake)
-        if not _restores(rest, trial, mistake, is_of_radio=mistake[0] in of_radios):
-            return _needed(given, rest, of_radios)  # another may have helped only together with this one
+        is_needed = _restores(rest, trial, mistake, is_of_radio=mistake[0] in of_radios)
+        if not is_needed or (is_final and trial.fit.rate() < rest.fit.rate() - _TOLERATED_LOSS):
+            return _needed(
+                given, rest, of_radios, is_final=is_final
+            )  # another may have helped only together with this one
     return trial
 
 
@@ -145,6 +149,8 @@ def _restores(before: Trial, after: Trial, mistake: Account, *, is_of_radio: boo
     was, now = before.mean_focus(columns), after.mean_focus(columns)
     if focuses and (now - was > _RECOVERED_POWER * (1 - was) or now > 2 * was):
         return True
+    if after.evidence.has_places and now > max(_LEAST_FOCUS_AMONG_ECHOES, _SCRAMBLED_RATIO * was):
+        return is_varied(after.weights) and is_sure((after.focus - before.focus)[:, columns], weights, SURE)
     if after.fit.rate(columns) < _RESTORED or _has_collapsed(after):
         return False
     if gain(before, after) < LEAST_NATS or not is_sure(after.score.merit - before.score.merit, after.weights, LIKELY):

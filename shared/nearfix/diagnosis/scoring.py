@@ -29,8 +29,6 @@ from nearfix.types import FloatArray, IntArray
 
 TRUTH_SIGMA = 0.005
 """Metres. A true position is not taken to be more exact than this."""
-AREA_MARGIN = 0.05
-"""Of the area's size. A user who is further out is outside it."""
 
 _REACH = 0.15  # R in a cosine at half a wavelength's spacing, or half a beam if that is more
 _LOOSE_COSINE = 0.025  # what fusion is told of each bearing's error, so that a pose by tape and eye still gives a fix
@@ -39,6 +37,7 @@ _CURVATURE_ERROR = 0.005  # relative. An echo bends a wavefront by more than noi
 _LEAST_CURVATURE_MERIT = -2.0
 _FOCUS_NATS = 3.0  # for each factor of e by which the power outside the strongest path falls
 _ECHO_SHARE = 0.1  # of the power: what is taken to stay outside it in any case
+_AREA_MARGIN = 0.05  # of the area's size. A user who is further out is outside it.
 _OUTSIDE = 0.5  # what is left of the merit of a fix outside the area
 
 
@@ -181,8 +180,11 @@ def true_track(evidence: Evidence, fixes: FloatArray) -> FloatArray | None:
 
 def inside(site: Site, users: FloatArray) -> Mask:
     """Which users, shape (epochs, 2 or 3), are in the site's area or near it."""
-    if site.area is None:
-        return np.ones(len(users), dtype=bool)
-    low, high = np.array(site.area)
-    margin = AREA_MARGIN * (high - low).max()
-    return np.asarray(((users[:, :2] > low - margin) & (users[:, :2] < high + margin)).all(axis=1))
+    is_inside = np.ones(len(users), dtype=bool)
+    if site.area is not None:
+        low, high = np.array(site.area)
+        margin = _AREA_MARGIN * (high - low).max()
+        is_inside &= ((users[:, :2] > low - margin) & (users[:, :2] < high + margin)).all(axis=1)
+    if site.height_range is not None and users.shape[1] == 3:  # heights are vaguer, so their range is doubled
+        is_inside &= np.abs(users[:, 2] - np.mean(site.height_range)) < np.ptp(site.height_range)
+    return is_inside

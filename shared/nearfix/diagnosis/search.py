@@ -24,7 +24,11 @@ _UNKNOWN_GAIN_PROBES = 2  # more of each, since the gains and their offset take 
 _SITE_FINALISTS = 6
 _PROMISING = 0.5  # of the best gain in merit
 _NATS_PER_NUMBER = 2.0  # what fitting one number gains on right data, with a margin
-_ALIKE_SHARE = 0.04  # of the best gain. Accounts that differ by less, or by half of LEAST_NATS, fit alike.
+_ALIKE_NATS = 0.3  # in each snapshot. A real array's own errors can favour a wrong account by as much.
+_ALIKE_SHARES = (
+    0.04,
+    0.25,
+)  # of the best gain: accounts always fit alike within the first, and never beyond the second
 
 
 def mend_radios(trial: Trial) -> Trial:
@@ -203,6 +207,8 @@ def _leaders(trial: Trial, pool: list[Trial]) -> list[Trial]:
 
 def _fits_alike(start: Trial, best: Trial, rival: Trial) -> bool:
     lead = gain(start, best) - gain(start, rival)
-    is_close = lead < max(_ALIKE_SHARE * gain(start, best), LEAST_NATS / 2)
+    least, most = np.multiply(_ALIKE_SHARES, gain(start, best))
+    snapshots = np.sum(start.weights @ start.heard[:, best.columns(best.account[len(start.account) :])])
+    is_close = bool(lead < max(min(_ALIKE_NATS * snapshots, most), least, LEAST_NATS / 2))
     is_unsure = not is_sure(best.score.merit - rival.score.merit, start.weights, LIKELY)
     return is_close or (is_unsure and lead < _PROMISING * gain(start, best))

@@ -32,7 +32,7 @@ _TRUTH_GATE = 14.0  # χ² of two coordinates at 99.9%, and of three at 99.7%
 _CLEAR_FOCUS = 0.4  # a corrected station must reach this, or else FOCUSED and twice what it had
 _LEAST_RECOVERED = 0.1  # of the power outside the strongest path
 _LEAST_EVIDENT_GAIN = 0.002  # one dead antenna in 500
-_POOLED_SCENES = 12  # over all stations, whose echoes differ: enough for a correction with no number in it
+_POOLED_SCENES = 12  # over all stations, whose echoes differ: enough for a correction that adds no freedom
 _ONE_SCENE_FOCUS = 0.6  # some wrong order suits the echoes of any one scene, but not as well as this
 _ONE_SCENE_GAIN = 0.25  # of that focus
 
@@ -163,7 +163,8 @@ def focuses_better(before: FloatArray, after: FloatArray, weights: FloatArray, c
         return False
     if correction.is_evident:
         return now - was > _LEAST_EVIDENT_GAIN
-    if not is_varied(weights.max(axis=1)) and (correction.numbers or weights.sum() < _POOLED_SCENES):
+    is_pooled = not (correction.numbers or correction.least_gain) and weights.sum() >= _POOLED_SCENES
+    if not (is_varied(weights.max(axis=1)) or is_pooled):
         return now > _ONE_SCENE_FOCUS and now - was > max(_ONE_SCENE_GAIN * now, correction.least_gain)
     is_clear = now >= _CLEAR_FOCUS or now >= max(FOCUSED, 2 * was)
     return is_clear and now - was > max(_LEAST_RECOVERED * (1 - was), correction.least_gain, _LEAST_EVIDENT_GAIN)

@@ -33,9 +33,11 @@ _NEARLY_AS_EVEN = 0.99
 _RESHAPING_GAIN = 0.1  # of the power. A panel has one more angle than a line, which can fit an echo.
 _HALVING_GAIN = 0.1  # of the power. Half an array resolves fewer echoes.
 _UNEQUAL_POWERS = 0.3  # nats, or 1.3 dB. Two polarizations usually differ by more, and an array's halves by less.
+_PATH_UNKNOWNS = 2  # more of the channels are fitted whatever they hold, in effect, once half are left out
 _SAME_WAVEFRONT = 0.5  # the likeness of two polarizations
 _FEWEST_POLARIZED = 8  # channels
 _MOST_ASSIGNED = 256  # antennas. The search for any order by the truth grows with their cube.
+_IN_ORDER = 0.9  # the focus above which too few antennas are out of place to matter
 _SCATTERED = 0.5  # the focus below which the strongest path may be no guide to the order
 _ASSIGNMENTS = 3
 _HELD_OUT_GAIN = 0.04  # of the power
@@ -84,9 +86,9 @@ def any_order(reader: Reader, evidence: Evidence, column: int) -> Iterator[Corre
     station, levelled, users = evidence.site.stations[column], evidence.levelled(column), evidence.true_users
     if station.combiner is not None or evidence.unknown_gains or not is_varied(scene_weights(levelled[::2]) * 2):
         return
-    if users is None and measures_position(evidence.site, station):
-        return
     focus, patterns = reader.read(evidence, column).focus, factors(levelled)[0]
+    if np.median(focus) > _IN_ORDER or (users is None and measures_position(evidence.site, station)):
+        return
 
     def correction(take: IntArray) -> Correction:
         change = partial(renumbered, take=take.reshape(station.array.grid_shape))
@@ -161,6 +163,7 @@ def polarizations(reader: Reader, evidence: Evidence, column: int) -> Iterator[C
         if station.array.lattice and np.median(likeness(pair[:, 0], pair[:, 1])) > _SAME_WAVEFRONT:
             imbalance = np.median(np.abs(np.nan_to_num(np.log(energy(pair[:, 0]) / energy(pair[:, 1])))))
             least_gain = _HALVING_GAIN if imbalance > _UNEQUAL_POWERS else 2 * _HALVING_GAIN
+            least_gain = max(least_gain, _PATH_UNKNOWNS / count)
             for shape in sorted((half for half in halves if 2 * np.prod(half) == count and half[1] > 1), key=max):
                 array = reshaped(station.array, *shape)
                 change = partial(replace, array=array, polarizations=2, polarization_order=order)

@@ -23,7 +23,7 @@ from nearfix.diagnosis.evidence import (
     with_stations,
 )
 from nearfix.diagnosis.findings import CALIBRATE, Cause
-from nearfix.diagnosis.trial import Trial
+from nearfix.diagnosis.trial import LEAST_NATS, Trial
 from nearfix.errors import InputError
 from nearfix.estimation.measurement import Report
 from nearfix.fusion.packing import site_extent
@@ -33,6 +33,8 @@ from nearfix.types import FloatArray
 
 _PROBES = 4  # epochs at which a grid is scored
 _FACTORS = np.exp(np.linspace(-1.1, 1.1, 23))  # from a third to three times. A step moves no cosine by over 0.1.
+_NEARBY = np.exp([-0.1, 0.0, 0.1])
+_SIZES = ("spacing", "wavelength")
 _DROPS = np.geomspace(0.01, 0.5, 8)  # of the site's extent, from the stations down to the users
 _PLACE_STEP = 1 / 6  # wavelengths. A station that measures places loses its focus within a few such steps.
 _PLACE_FACTORS = np.exp(np.linspace(-0.25, 0.25, 251))
@@ -69,7 +71,7 @@ def sizes(trial: Trial) -> Iterator[Account]:
     spacings = (lattice.spacing if is_usual else first.array.wavelength / 2) * _FACTORS
     spacing, account = _best(trial, partial(respaced, old=lattice.spacing, ids=evidence.ids), spacings)
     yield account
-    yield _best(trial, retuned, carrier * spacing / lattice.spacing * _FACTORS[10:13])[1]
+    yield _best(trial, retuned, carrier * spacing / lattice.spacing * _NEARBY)[1]
     if follows_carrier(first.array):
         yield _best(trial, partial(retuned, follows=True), carrier * _FACTORS[2::3])[1]
     if lattice.rows > 1:
@@ -151,9 +153,10 @@ def _between(low: float, high: float) -> dict[str, object]:
     return {"height_range": (float(low), float(high)), "user_height": float(low + high) / 2}
 
 
-def _merit(trial: Trial, correction: Correction, *, is_probe: bool = False) -> float:
+def _merit(trial: Trial, correction: Correction, *, is_probe: bool = False, read_as: Trial | None = None) -> float:
+    """Another size is scored by rescaling the paths that were found `read_as` some trial, or else as given."""
     epochs = spread(len(trial.weights), _PROBES) if is_probe else None
-    like = None if correction.cause not in ("spacing", "wavelength") else trial.evidence
+    like = (read_as or trial).evidence if correction.cause in _SIZES else None
     try:
         score = trial.scorer.score(applied(trial.evidence, [correction]), epochs=epochs, like=like)
     except InputError:
@@ -161,16 +164,24 @@ def _merit(trial: Trial, correction: Correction, *, is_probe: bool = False) -> f
     return float(trial.weights @ score.merit)
 
 
-def _best(trial: Trial, correct: Callable[[float], Correction], grid: FloatArray) -> tuple[float, Account]:
+def _best(
+    trial: Trial, correct: Callable[[float], Correction], grid: FloatArray, read_as: Trial | None = None
+) -> tuple[float, Account]:
     """The number of most merit near the best of a rising grid, with as few digits as it needs; and its correction."""
     from scipy.optimize import minimize_scalar  # slow to import
 
-    nearest = int(np.argmax([_merit(trial, correct(value), is_probe=True) for value in grid.tolist()]))
+    def merit(value: float, is_probe: bool = False) -> float:
+        return _merit(trial, correct(float(value)), is_probe=is_probe, read_as=read_as)
+
+    nearest = int(np.argmax([merit(value, is_probe=True) for value in grid]))
     low, high = grid[max(nearest - 1, 0)], grid[min(nearest + 1, len(grid) - 1)]
-    options = {"xatol": _PRECISION * (high - low)}
-    found = minimize_scalar(lambda x: -_merit(trial, correct(float(x))), bounds=(low, high), options=options)
+    found = minimize_scalar(lambda x: -merit(x), bounds=(low, high), options={"xatol": _PRECISION * (high - low)})
+    has_gained = -found.fun > trial.weights @ trial.score.merit + LEAST_NATS
+    if has_gained and read_as is None and correct(found.x).cause in _SIZES and not trial.evidence.has_places:
+        with suppress(InputError):  # a wrong size also misleads the estimator, so read the samples again
+            return _best(trial, correct, found.x * _NEARBY, trial.then((correct(float(found.x)),)))
     rounded = dict.fromkeys(roundest(found.x, (high - low) / 4**k) for k in range(1, 8))
-    value = next((x for x in rounded if _merit(trial, correct(x)) > -found.fun - _SAME_MERIT), float(found.x))
+    value = next((x for x in rounded if merit(x) > -found.fun - _SAME_MERIT), float(found.x))
     return value, (replace(correct(value), numbers=1),)
 
 

@@ -21,6 +21,7 @@ _BLIND_LAGS = 5  # whole epochs, which are tried without fixes to go by
 _MOST_LAG = 5000  # epochs
 _LAG_STEPS = 50  # in an epoch
 _INLIERS = 0.75  # of the fixes
+_VERTICAL = 10  # the ratio of a shift in height to that in plan
 _LEAST_SPAN = 0.02  # of the site's extent: no wrong unit is corrected to a smaller walk
 
 
@@ -75,7 +76,9 @@ def fitted_to_fixes(trial: Trial) -> Iterator[Account]:
     advice = (
         f"Add ({', '.join(f'{value:.12g}' for value in shift)}) m to them, or subtract it from the site's positions."
     )
-    yield _replacement("truth_frame", f"{_FRAME}, with another origin", advice, positions[:, :count] + shift, count)
+    is_vertical = count == 3 and abs(shift[2]) > _VERTICAL * math.hypot(*shift[:2])
+    origin_words = f"{_FRAME}, with another origin{' of the heights' if is_vertical else ''}"
+    yield _replacement("truth_frame", origin_words, advice, positions[:, :count] + shift, count)
 
     target = fixes[:, 0] + 1j * fixes[:, 1]
     for second, sign in product(range(1, truth.shape[1]), (1, -1)):
