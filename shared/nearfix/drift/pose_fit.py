@@ -96,6 +96,8 @@ class PoseChange(NamedTuple):
     """The scatter that is left, at this station and among the others."""
     size: float
     """The median squared length of Δ, in the residuals' standard deviations."""
+    cosine_shift: float
+    """The median length of Δ in the cosines."""
 
 
 def shift_of(pose: Pose, terms: FloatArray, positions: FloatArray) -> FloatArray:
@@ -132,7 +134,7 @@ def find_change(pose: Pose, evidence: Evidence, extent: float) -> PoseChange | N
         return None
     if (across if is_large else along) < LEAST_SPREAD or abs(terms[POSITION[2]]) > ECHO_METRES:
         return None
-    return PoseChange(terms, explained, own + others, float(np.median(sizes[direct])))
+    return PoseChange(terms, explained, own + others, float(np.median(sizes[direct])), float(turned))
 
 
 def is_undone(pose: Pose, terms: FloatArray, evidence: Evidence) -> bool:

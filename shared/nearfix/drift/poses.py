@@ -41,12 +41,13 @@ CLEAR_LEAD = 2.0
 """Of two stations whose change would explain the residuals, one is blamed only if the other leaves this much more."""
 REMEMBERED_PLACES, ABOVE_USUAL = 240, 3.0
 """A change must be so many times the other stations' usual disagreement, over so many places."""
+GREATEST_BIAS, SMALL_ABOVE_USUAL = 0.02, 10.0
+"""An array's own bias can shift a cosine by this much, and along a stretch of a walk by several times the others'. So
+a smaller change must be this many times what their disagreement has beyond their stated errors."""
 ECHO_DB = 15.0
 """A path that is this much weaker than usual is an echo. An antenna's pattern alone varies by less."""
 REWORDED_SHARE = 0.25
 """An alarm keeps its numbers while they give the station's residuals to within this share."""
-_AT_THE_MEAN = 0.7
-"""This quantile of χ² is near its mean, whatever the degrees of freedom."""
 _WIDENED_BY = {
     COSINE: [POSE_TERMS.index("cosine offset")],
     UP_COSINE: [POSE_TERMS.index("up cosine offset")],
@@ -134,12 +135,13 @@ class PoseMonitor:
     def _stands(self, s: int, found: PoseChange, doubted: set[int]) -> bool:
         """Whether a station's change also holds against all the places that are remembered."""
         memory, without = Linearisation(self._site, self._memory.in_order(), with_ranges=False), doubted | {s}
-        is_unusual = found.size > ABOVE_USUAL**2 * _usual_misfit(memory, without)
-        return is_unusual and not _is_weakened(memory, without, s, found.explained)
+        usual = _usual_misfit(memory, without)
+        least = ABOVE_USUAL**2 * usual if found.cosine_shift > GREATEST_BIAS else SMALL_ABOVE_USUAL**2 * (usual - 1)
+        return found.size > least and not _is_weakened(memory, without, s, found.explained)
 
 
 def _usual_misfit(memory: Linearisation, without: set[int]) -> float:
-    """The χ² for each degree of freedom that the other stations have, where the most of them see the user.
+    """The median χ² for each degree of freedom that the other stations have, where the most of them see the user.
 
     Arrays that are worse than the site file says disagree so much that a fix uses only two, which always agree. So
     here every path counts that is too near to be an echo, and no vague range adds a degree of freedom.
@@ -148,7 +150,7 @@ def _usual_misfit(memory: Linearisation, without: set[int]) -> float:
     is_direct[:, list(without)] = False
     counts = is_direct.sum(axis=1)
     fullest = counts >= np.sort(counts)[-LEAST_PLACES:].min()
-    return float(np.quantile(memory.residuals(is_direct).others_misfit[fullest, min(without)], _AT_THE_MEAN))
+    return float(np.median(memory.residuals(is_direct).others_misfit[fullest, min(without)]))
 
 
 def _is_weakened(memory: Linearisation, without: set[int], s: int, explained: NDArray[np.bool_]) -> bool:
