@@ -27,7 +27,7 @@ from nearfix.adjustment import (
 from nearfix.adjustment.sightings import cosine_periods, tolerance, wrapped
 from nearfix.calibration.bias import Misses, pose_helps
 from nearfix.calibration.walk import Walk
-from nearfix.estimation.paths.misfit import unit_bias
+from nearfix.estimation.paths.bias import unit_bias
 from nearfix.fusion.error_scale import LEAST_HIDDEN_MISFIT
 from nearfix.model.coordinates import COSINE, UP_COSINE
 from nearfix.site.model import Environment, Station

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.estimation.measurement import PATH, Measurements
-from nearfix.estimation.paths.misfit import unit_bias
+from nearfix.estimation.paths.bias import unit_bias
 from nearfix.model.coordinates import COORDINATES, COSINE, UP_COSINE
 from nearfix.site.model import Site
 from nearfix.types import FloatArray, IntArray

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.estimation.measurement import PLACE, Measurements, Report, to_records
+from nearfix.estimation.paths.bias import add_bias
 from nearfix.estimation.paths.estimator import ChannelEstimator
-from nearfix.estimation.paths.misfit import LEAST_MISFIT, add_bias
+from nearfix.estimation.paths.misfit import LEAST_MISFIT
 from nearfix.estimation.results import ChannelEstimate
 from nearfix.fusion.allowances import EchoModel
 from nearfix.fusion.direction_bias import without_bias

@@ -10,9 +10,10 @@ from nearfix.estimation.looks.fit import NO_PENALTY, Fit, LookFitter, Penalty
 from nearfix.estimation.looks.search import LookSearch
 from nearfix.estimation.looks.snapshot import OnCarriers, gather_looks
 from nearfix.estimation.measurement import to_paths
+from nearfix.estimation.paths.bias import add_bias
 from nearfix.estimation.paths.estimator import ChannelEstimator, check_options, preparations
 from nearfix.estimation.paths.kernels import pursuit
-from nearfix.estimation.paths.misfit import add_bias, wrapped_delays
+from nearfix.estimation.paths.misfit import wrapped_delays
 from nearfix.estimation.paths.priors import match_prior
 from nearfix.estimation.results import ChannelEstimate, Path, Place, Prior
 from nearfix.model.coordinates import COORDINATES, DELAY

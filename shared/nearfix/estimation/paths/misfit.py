@@ -9,14 +9,8 @@
 
 A pursuit that knows only n spends its paths on m, and splits the direct path. So where a snapshot shows misfit, the
 pursuit is run with m in place of the noise, and stops at the paths that stand out from that. Misfit shows either in the
-samples themselves (`screening`), or in how the pursuit for an ideal array has spent its paths.
-
-The part of m that looks like a turn or a shift of the path leaves no residual. In simulated rooms it is as large as
-
-    bias = BIAS_CELLS · √ρ / M^¼ resolution cells,    ρ = the residual's power at the path's delay / the path's power,
-
-on lines and panels of M = 4 to 64 antennas, with or without a band. An error that is white over the antennas would fall
-as 1/√M, and an unresolved echo's would not fall at all. That bias is added to each path's covariance.
+samples themselves (`screening`), or in how the pursuit for an ideal array has spent its paths. Each path
+then gets a `bias`.
 """
 
 import math
@@ -27,16 +21,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.estimation.measurement import Measurements
+from nearfix.estimation.paths.bias import add_bias
 from nearfix.estimation.paths.screening import ABOVE_NOISE, Arrival, Screen, can_screen, hann_window, phasors
-from nearfix.model.coordinates import COORDINATES, COSINE, DELAY, INVERSE_RANGE, UP_COSINE
+from nearfix.model.coordinates import DELAY, INVERSE_RANGE
 from nearfix.model.radio import Radio
 from nearfix.site.model import Site, Station
 from nearfix.types import ComplexArray, FloatArray
 
-BIAS_CELLS = np.array([0.6, 0.2, 0.6, 0.6])
-"""For (cosine, inverse range, up cosine, delay). Round numbers, from simulated rooms and arrays of −19 to −7 dB."""
-STATED_BIAS_SHARE = 0.5
-"""Where a station states its direction error, a path's bias is still at least this share of what its ρ predicts."""
 PURSUIT_MISFIT = 0.1
 """The ρ of the strongest path that the pursuit allows for, which is about that of real arrays among clutter."""
 LEAST_MISFIT = 0.003
@@ -93,36 +84,10 @@ def is_imperfect(site: Site, station: Station) -> bool | None:
     return True if is_small and len(radio.offsets) == 1 and site.environment == "reflective" else None
 
 
-def unit_bias(radio: Radio) -> FloatArray:
-    """The bias of each of a path's four coordinates at ρ = 1; zero for one that the radio cannot resolve."""
-    return np.where(np.isfinite(radio.resolution), BIAS_CELLS * radio.resolution / radio.array.antennas**0.25, 0.0)
-
-
 def wrapped_delays(radio: Radio, delays: FloatArray) -> FloatArray:
     """The aliases that lie within half a period of zero."""
     period = radio.periods[DELAY]
     return delays - period * np.rint(delays / period) if period < math.inf else delays
-
-
-def add_bias(
-    records: Measurements,
-    radio: Radio,
-    misfits: FloatArray,
-    direction_sigma: float | None = None,
-    lasting: FloatArray | None = None,
-) -> None:
-    """Add the bias for each path's ρ in `misfits` to its covariance, and note ρ, up to 1, in the record.
-
-    `direction_sigma` is the station's stated error of a strong path's cosines. Of a snapshot with several packets,
-    only the `lasting` part of ρ, which the packets do not average out, makes a bias.
-    """
-    variances = (misfits if lasting is None else lasting)[:, None] * unit_bias(radio) ** 2
-    if direction_sigma:
-        cosines = [COSINE, UP_COSINE]
-        variances[:, cosines] = np.maximum(STATED_BIAS_SHARE**2 * variances[:, cosines], direction_sigma**2)
-    is_observed = records["observed"][:, None] >> np.arange(COORDINATES) & 1
-    records["covariance"] += (variances * is_observed)[:, :, None] * np.eye(COORDINATES)
-    records["weight"] = np.clip(misfits, np.finfo(float).tiny, 1.0)
 
 
 class MisfitModel:
