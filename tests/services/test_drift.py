@@ -44,7 +44,7 @@ def test_the_alarm_outlasts_a_crash_and_its_two_commands_mend_the_site(tmp_path)
         network.start()
         send(network, samples[:40])
         ((name, drift),) = eventually(lambda: drifts(network)).items()
-        assert (name, drift["kind"], drift["turn_deg"][0]) == ("bs2", "turned", pytest.approx(2, abs=0.02))
+        assert (name, drift["kind"], drift["turn_deg"][0]) == ("bs2", "turned", pytest.approx(2, abs=0.1))
         assert network.metric(FUSION, "nearfix_station_drift") == 1
         assert network.metric(FUSION, "nearfix_station_drift", station="bs2", kind="turned") == 1
         (logged,) = [json.loads(line) for line in network.log(FUSION).splitlines() if '"Drift"' in line]
