@@ -10,13 +10,13 @@ import numpy as np
 
 from nearfix.diagnosis import structure, wording
 from nearfix.diagnosis.corrections import OF_THE_DELAYS
-from nearfix.diagnosis.corrections.settings import backward_curves
+from nearfix.diagnosis.corrections.settings import SIGN, backward_curves
 from nearfix.diagnosis.evidence import Account, Evidence
 from nearfix.diagnosis.findings import Diagnosis, Finding
 from nearfix.diagnosis.samples import Mask, is_varied, scene_weights
 from nearfix.diagnosis.scoring import Scorer
 from nearfix.diagnosis.search import SiteSearch, gain, mend_radios
-from nearfix.diagnosis.trial import LEAST_NATS, LIKELY, SURE, Trial, focuses_better, is_sure
+from nearfix.diagnosis.trial import FOCUSED, LEAST_NATS, LIKELY, SURE, Trial, focuses_better, is_sure
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import measures_position
 from nearfix.types import ComplexArray
@@ -48,14 +48,22 @@ def examine(evidence: Evidence, previous: tuple[ComplexArray, ...], *, suspiciou
     if not suspicious and evidence.has_places:
         return Diagnosis(tuple(facts))
 
-    radios = given if is_calibrated else mend_radios(given)
+    is_swapped = not evidence.has_places and any(_may_be_swapped(given, column) for column in given.columns(()))
+    radios = given if is_calibrated or is_swapped else mend_radios(given)
     radios, search = _needed(given, radios, radios.account, is_final=False), SiteSearch()
+    # Where the phases are plainly unknown, a search of the site could only be slow, and find nothing.
+    scrambled = {} if evidence.has_places else _uncalibrated(given, radios, is_plain=True)
+    if scrambled:
+        given = Trial(scorer, given.evidence.without(scrambled))
+        radios = _needed(given, given.then(radios.account), radios.account, is_final=False)
+    if not given.heard.any():
+        return Diagnosis((*facts, wording.calibration(evidence.site, scrambled)))
     is_searched = any(backward_curves(radios)) or ((suspicious or bool(radios.account)) and not _is_sound(radios))
     is_searched &= not evidence.unknown_gains or evidence.truth is not None
     trials = search.accounts(radios) if is_searched else [radios]
-    if scrambled := _uncalibrated(given, trials[0]):
-        facts += scrambled
-        given = Trial(scorer, _without(given.evidence, scrambled))
+    if scrambled := scrambled | _uncalibrated(given, trials[0]):
+        facts.append(wording.calibration(evidence.site, scrambled))
+        given = Trial(scorer, given.evidence.without(scrambled))
         trials = [given.then(trial.account) for trial in trials]
     trials = [_needed(given, trial, radios.account) for trial in trials]
     if is_searched and not evidence.unknown_gains and not _is_sound(trials[0]):
@@ -85,8 +93,11 @@ def _is_sound(trial: Trial) -> bool:
     return not trial.suspects and (trial.fit.good.mean() >= _RESTORED or not can_be_ok)
 
 
-def _uncalibrated(given: Trial, best: Trial) -> list[Finding]:
-    """The stations where antenna phases learnt from the other scenes do far better than any correction did."""
+def _uncalibrated(given: Trial, best: Trial, *, is_plain: bool = False) -> dict[str, tuple[float, float, bool]]:
+    """The stations where antenna phases learnt from the other scenes do far better than any correction did.
+
+    That `is_plain` if they double the focus, and if the other phase sign would not do as well.
+    """
     found = {}
     for column in best.columns(()) if not given.evidence.unknown_gains else ():
         station, before = best.evidence.site.stations[column], best.focus[:, column]
@@ -99,11 +110,27 @@ def _uncalibrated(given: Trial, best: Trial) -> list[Finding]:
         after, has_delays = max(versions, key=lambda version: weights @ version[0])
         was, now = (float(np.average(focus, weights=weights)) for focus in (before, after))
         least = np.clip(_RECOVERED_POWER * (1 - was), _LEAST_LEARNT_GAIN, _SCRAMBLED_GAIN)
+        if is_plain:
+            flipped = best.then((SIGN.at([station.id]),)).mean_focus([column]) if now > was + least else 0.0
+            if now < max(2 * given.mean_focus([column]), flipped + least) or _may_be_swapped(given, column):
+                continue
         if now > max(_LEAST_FOCUS_AMONG_ECHOES, min(was + least, _SCRAMBLED_RATIO * was)) and is_sure(
             after - before, weights, SURE
         ):
             found[station.id] = given.mean_focus([column]), now, has_delays
-    return [wording.calibration(given.evidence.site, found)] if found else []
+    return found
+
+
+def _may_be_swapped(trial: Trial, column: int) -> bool:
+    """Whether these samples have their focus under another station's calibration."""
+    evidence, stations = trial.evidence, trial.evidence.site.stations
+    as_others = replace(evidence, samples=(evidence.samples[column],) * len(stations))
+    return trial.mean_focus([column]) < 2 * FOCUSED and any(
+        trial.scorer.read(as_others, i).focus.mean() > 2 * trial.mean_focus([column])
+        for i, station in enumerate(stations)
+        if station.calibration is not stations[column].calibration
+        and station.snapshot_shape == stations[column].snapshot_shape
+    )
 
 
 def _mistakes(account: Account) -> list[Account]:
