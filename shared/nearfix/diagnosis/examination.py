@@ -24,6 +24,7 @@ from nearfix.types import ComplexArray
 _RESTORED = 0.5  # the share that must agree after a correction. Blocked paths keep it below 1.
 _RECOVERED = 0.4  # of the snapshots that did not agree, or of the epochs without an ok fix
 _TOLERATED_LOSS = 0.15  # of the snapshots that agree
+_SIGN_GAIN = 0.02  # of the power
 _NATS_IF_RECOVERED = 0.25  # of merit in each snapshot, where the locator's fixes recover too
 _NATS_ALONE = 0.69  # otherwise: the misses must halve
 _RECOVERED_POWER = 1 / 3  # of the power outside the strongest path, for a setting of the site or for a calibration
@@ -49,8 +50,7 @@ def examine(evidence: Evidence, previous: tuple[ComplexArray, ...], *, suspiciou
         return Diagnosis(tuple(facts))
 
     is_swapped = not evidence.has_places and any(_may_be_swapped(given, column) for column in given.columns(()))
-    radios = given if is_calibrated or is_swapped else mend_radios(given)
-    radios, search = _needed(given, radios, radios.account, is_final=False), SiteSearch()
+    radios, search = given if is_calibrated or is_swapped else _with_radios_mended(given), SiteSearch()
     # Where the phases are plainly unknown, a search of the site could only be slow, and find nothing.
     scrambled = {} if evidence.has_places else _uncalibrated(given, radios, is_plain=True)
     if scrambled:
@@ -79,6 +79,26 @@ def examine(evidence: Evidence, previous: tuple[ComplexArray, ...], *, suspiciou
     rates = [best.fit.rate([column]) for column in best.columns(())] if is_searched and not facts else [1.0]
     is_poor = np.mean(rates) < _RESTORED or min(rates) < _RESTORED / 2
     return Diagnosis(findings, mended, wording.observation(best, search.tried) if is_poor else None)
+
+
+def _with_radios_mended(given: Trial) -> Trial:
+    """Where the other phase sign gains, both signs are searched, since it and a wrong order can imitate each other.
+
+    The sign itself is left to the search of the site, which can also tell a reversed order.
+    """
+    evidence, ids = given.evidence, given.evidence.ids
+    flipped = given if evidence.has_places else given.then((SIGN.at(ids),))
+    backward = [ids[i] for i in given.columns(()) if flipped.mean_focus([i]) > given.mean_focus([i]) + _SIGN_GAIN]
+    starts = [given, Trial(given.scorer, SIGN.change(evidence, backward))] if backward else [given]
+    found = []
+    for start in starts:
+        mended = mend_radios(start)
+        found.append(_needed(start, mended, mended.account, is_final=False))
+    account: Account = ()
+    for column, name in enumerate(ids):
+        best = max(found, key=lambda trial: trial.mean_focus([column]))
+        account += tuple(correction for correction in best.account if name in correction.stations)
+    return given.then(account) if account else given
 
 
 def _without(evidence: Evidence, findings: list[Finding]) -> Evidence:
