@@ -100,12 +100,12 @@ class _Solver:
         self._dimensions = geometry.site.dimensions
         values, vectors = np.linalg.eigh(priors)
         is_free = values > 1e-14 * values.max(axis=1, keepdims=True)
-        self._roots = vectors * np.sqrt(values * is_free + 0.0)[:, None] * priors.any(axis=2)[..., None]
+        self._roots = vectors * np.sqrt(values * is_free + 0.0)[:, None] * np.asarray(priors.any(axis=2))[..., None]
         self._ranks = is_free.sum(axis=1)
         self._whitened = np.zeros((stations, TERMS))
         self._covariance = np.eye(stations * TERMS)
         self.users: FloatArray = np.tile(geometry.bounds.mean(axis=0), (epochs, 1))
-        self.is_free = np.ones(epochs, dtype=bool) if noted is None else ~np.isfinite(noted).all(axis=1)
+        self.is_free = np.ones(epochs, bool) if noted is None else np.asarray(~np.isfinite(noted).all(axis=1))
         if noted is not None:
             self.users[~self.is_free, : noted.shape[1]] = noted[~self.is_free]
         self._noted = self.users.copy()

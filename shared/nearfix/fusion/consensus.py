@@ -1,7 +1,7 @@
 """The default GFCL: weigh every position that the stations' measurements support, and say how sure the best is."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -163,7 +163,8 @@ class Consensus:
         crossings = np.empty((2, 3)) if self._uses_time_differences else None
         epoch.records.flags.writeable = False  # as they come from bytes, or Numba would compile the kernel twice
         as_built = site is self._as_built_site
-        return Decision(*decide(site, stations, *epoch, priors, points, crossings), as_built)
+        found: tuple[Any, ...] = decide(site, stations, *epoch, priors, points, crossings)
+        return Decision(*found)._replace(as_built=as_built)
 
     def fix(self, reports: Mapping[str, Report], decision: Decision) -> Fix:
         """The fix that a decision on these reports amounts to."""

@@ -126,7 +126,7 @@ def _peak_bin(profile: FloatArray) -> float:
     """Where a profile peaks, in bins: the vertex of a parabola through the logarithms of its three greatest."""
     peak = int(profile.argmax())
     before, at, after = np.log(profile[[peak - 1, peak, (peak + 1) % len(profile)]]).tolist()
-    return peak + (after - before) / (2 * (2 * at - before - after) or 1.0)
+    return float(peak + (after - before) / (2 * (2 * at - before - after) or 1.0))
 
 
 def _sub_arrays(radio: Radio) -> IntArray | None:

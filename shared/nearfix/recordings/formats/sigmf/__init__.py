@@ -164,11 +164,11 @@ def _serial(stream: Stream, stations: Sequence[Station], axes: tuple[str, ...], 
     layout = choose_layout(stream.variable(shape), stations, axes, [])
     span, rest = divmod(math.prod(shape[1:]), stream.channels)
     if axes[0] != "epochs" or rest:
-        common = line_up({(stream.timing, 1): stream.name}, carrier, None)
+        common = line_up({(stream.timing, 1): stream.name}, carrier, Hints())
         contents = Contents.of(layout, common.aligned.notes)
         contents.carriers = np.full((layout.count, 1), common.carriers[stream.timing, 1][0])
         return contents
-    common = line_up({(stream.timing, span): stream.name}, carrier, None)
+    common = line_up({(stream.timing, span): stream.name}, carrier, Hints())
     starts = common.starts[stream.timing, span]
 
     def read(start: int, stop: int) -> list[ComplexArray]:
