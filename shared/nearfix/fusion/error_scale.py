@@ -78,6 +78,8 @@ class ImperfectArrays:
         A station that saw no misfit gets the ρ that its noise could hide, or the others' median if that is more.
         Station s has records[starts[s]:starts[s + 1]], the strongest first.
         """
+        if records["weight"].all():  # every path has its bias already
+            return records.copy()
         records, firsts = records.copy(), starts[:-1][np.diff(starts) > 0]
         station = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         powers = np.maximum(np.abs(records["gain"]) ** 2, np.finfo(float).tiny)

@@ -22,12 +22,13 @@ from nearfix.types import ComplexArray, FloatArray, IntArray
 
 ABOVE_NOISE = 4.0
 """The factor by which the power at one delay must exceed the noise's, to be more than noise."""
-LEAST_SPREAD = 0.01
-"""The power of the weak dimensions (−20 dB), over the arrival's, that ideal arrays in a room seldom reach."""
 FEW_ANTENNAS = 7
-LEAST_SPREAD_OF_FEW = 0.0005
-"""Up to FEW_ANTENNAS, a few paths can absorb any misfit, and the fit cannot show it. Such an array is ideal only if its
-weak dimensions stay below this (−33 dB), which imperfect ones seldom do."""
+LEAST_SPREADS = ((FEW_ANTENNAS, 0.0005), (31, 0.01), (math.inf, 0.006))
+"""Up to so many antennas, the power of the weak dimensions, over the arrival's, that shows a misfit.
+
+In simulated rooms, ideal arrays seldom reach the last two (−20 and −22 dB). On few antennas a few paths can absorb any
+misfit, so that the fit cannot show it. Such an array is ideal only below −33 dB, where imperfect ones seldom are.
+"""
 USUAL_SPREAD_OF_FEW = 0.03
 """Below this (−15 dB), such an array is allowed less misfit in proportion, so that an ideal one keeps its paths."""
 MOST_ANTENNAS = 64
@@ -69,7 +70,7 @@ class Screen:
         self._inverse_weights = 1 / weights[self._sub_arrays] if self._sub_arrays is not None else np.ones(1)
         self._noise_weight = float(np.mean(self._inverse_weights**2))
         self._has_few_antennas = len(weights) <= FEW_ANTENNAS
-        self._least_spread = LEAST_SPREAD_OF_FEW if self._has_few_antennas else LEAST_SPREAD
+        self._least_spread = next(spread for antennas, spread in LEAST_SPREADS if len(weights) <= antennas)
 
     def strongest_arrival(self, snapshot: ComplexArray) -> Arrival | None:
         """Of a snapshot, shape (antennas, subcarriers). None if an antenna is silent or a sample is unusable."""
@@ -87,20 +88,27 @@ class Screen:
             return None
         power, middle = float(powers.mean()), self._fft_size // 2
         noise = float(np.partition(profile, middle)[middle]) / _PROFILE_ROWS
-        weak = self._weak_power(views / math.sqrt(power))
-        shows_misfit = weak > max(self._least_spread, ABOVE_NOISE * self._noise_weight * noise / power)
-        misfit = min(weak / USUAL_SPREAD_OF_FEW, 1.0) if self._has_few_antennas else 1.0
-        return Arrival(power, noise / self._noise_gain, misfit if shows_misfit else 0.0)
+        least = max(self._least_spread, ABOVE_NOISE * self._noise_weight * noise / power)
+        weak = self._weak_power(views / math.sqrt(power), least)
+        misfit = min(weak / USUAL_SPREAD_OF_FEW, 1.0) if self._has_few_antennas else float(weak > 0)
+        return Arrival(power, noise / self._noise_gain, misfit)
 
-    def _weak_power(self, views: ComplexArray) -> float:
-        """The mean of R's weak eigenvalues, for the row of `views` where that is greatest."""
+    def _weak_power(self, views: ComplexArray, least: float) -> float:
+        """The mean of R's weak eigenvalues, for the first row of `views` where that is over `least`; or else zero."""
         if self._sub_arrays is None:
             return 0.0
-        parts = views[:, self._sub_arrays] * self._inverse_weights
-        gram = parts.conj().transpose(0, 2, 1) @ parts
-        eigenvalues = np.linalg.eigvalsh(gram + gram[:, ::-1, ::-1].conj())
-        count = max(eigenvalues.shape[1] // 2 - 1, 1)
-        return float(eigenvalues[:, :count].sum(axis=1).max()) / count / (2 * len(self._sub_arrays))
+        sub_arrays, size = self._sub_arrays.shape
+        count = max(size // 2 - 1, 1)
+        for parts in views[:, self._sub_arrays] * self._inverse_weights:
+            gram = parts.conj().T @ parts
+            gram = (gram + gram[::-1, ::-1].conj()) / (2 * sub_arrays)
+            trace = gram.trace().real
+            # λ₁ ≥ ‖R‖² / tr R. So where one wave holds nearly all of the power, the eigenvalues are not needed.
+            if trace * trace - np.vdot(gram, gram).real > least * (size - 1) * trace:
+                weak = sum(np.linalg.eigvalsh(gram)[:count].tolist()) / count
+                if weak > least:
+                    return float(weak)
+        return 0.0
 
 
 def can_screen(radio: Radio) -> bool:
