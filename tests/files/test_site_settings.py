@@ -58,7 +58,7 @@ def test_every_field_is_read_written_and_edited(read, tmp_path):
 
 
 def test_the_fingerprints_are_those_that_earlier_services_stored(read):
-    site = read(FULL)
+    site = read(FULL.replace("match_within_s = 0.01\n", ""))  # which they did not have
     assert fingerprint(describe_site(site)) == "13eb8e3542e0c0ad"
     assert fingerprint(describe_station(site, site.stations[0])) == "000d884efc33c921"
 

@@ -1,5 +1,6 @@
 """`nearfix publish` between a real fusion and a real Mosquitto."""
 
+import itertools
 import json
 import os
 import shutil
@@ -20,7 +21,9 @@ from tests.support.processes import FUSION, PATIENCE, Network, eventually
 pytestmark = pytest.mark.mosquitto
 
 POSITION = (20.0, 14.0)
-SAMPLES = OpenScene().uplinks(PAIR, np.array([POSITION]), np.random.default_rng(1), 25).samples[0]
+DRAWS = itertools.cycle(OpenScene().uplinks(PAIR, np.tile(POSITION, (16, 1)), np.random.default_rng(1), 25).samples)
+"""Each fix has noise of its own. The same error in fix after fix would be taken for drift."""
+SAMPLES = next(DRAWS)
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +66,7 @@ def publisher(network, broker, tmp_path):
 
 def locate(network, user, epochs):
     for epoch in epochs:
-        network.submit(user, epoch, SAMPLES, time_s=epoch / 10)
+        network.submit(user, epoch, next(DRAWS), time_s=epoch / 10)
         network.complete_fix(user, epoch)
 
 
