@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-WORKERS ?= 2
+WORKERS ?= 3
 export NUMBA_CACHE_DIR ?= $(abspath $(VENV))/kernels
 
 .PHONY: help install demo test test-containers kernels check docs offline-image constraints
@@ -15,11 +15,11 @@ install: $(VENV)/installed ## Install the nearfix command into .venv
 demo: $(VENV)/installed ## Run the live loop as local processes; ARGS go to nearfix demo
 	@exec $(BIN)/nearfix demo $(ARGS)
 
-test: kernels ## Run the tests in parallel, but for those in containers; ARGS go to pytest
-	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder -m 'not containers' $(ARGS)
+test: kernels ## Run the tests in parallel, but for those of test-containers; ARGS go to pytest
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder -m 'not containers and not packaging' $(ARGS)
 
-test-containers: $(VENV)/installed-dev ## Build the image and test it with Compose; ARGS go to pytest
-	$(BIN)/pytest -m containers tests/deploy $(ARGS)
+test-containers: $(VENV)/installed-dev ## Build the wheel and the image, and test them in empty environments and with Compose; ARGS go to pytest
+	$(BIN)/pytest -m 'containers or packaging' tests/deploy $(ARGS)
 
 kernels: $(VENV)/installed-dev ## Compile the bytecode and the kernels, which the tests and all that they start then share
 	@mkdir -p '$(NUMBA_CACHE_DIR)'

@@ -24,6 +24,8 @@ from tests.deploy.support import ROOT, clean_environment, run
 from tests.support.demo import directions, running_demo
 from tests.support.processes import PATIENCE, eventually
 
+pytestmark = pytest.mark.packaging
+
 PACKAGES = ("shared/nearfix", "services/nearfix_services", "simulator/nearfix_simulator", "cli/nearfix_cli")
 BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
 """uv installs none, so each process would otherwise parse every module that it imports."""
