@@ -8,6 +8,9 @@ import pytest
 
 from nearfix import AntennaArray, LinearArray, PlanarArray, Site, Station, calibrate, diagnose
 from nearfix.diagnosis import diagnose_walk
+from nearfix.diagnosis.evidence import Evidence
+from nearfix.diagnosis.scoring import Scorer
+from nearfix.diagnosis.trial import Trial
 from nearfix_simulator.scenes import Impaired, OpenScene
 from tests.diagnosis.support import PANELS, changed, examine, only_hint, record
 
@@ -50,6 +53,11 @@ def test_a_rail_is_not_in_feet_and_its_fresh_calibration_still_fits(rail):
     mapped = calibrate(site, samples[:36], users[:36], keep_poses=True).site
     assert mapped.stations[0].calibration is not None
     assert diagnose(mapped, samples[36:], users[36:]) == []
+
+    def focus(truth):
+        return Trial(Scorer(mapped), Evidence(mapped, (samples[36:, 0],), np.arange(12), truth, False)).mean_focus([0])
+
+    assert focus(users[36:]) >= focus(None) > 0.8  # the echo map counts, with a truth too
 
 
 def test_a_rail_that_is_calibrated_as_a_line_keeps_its_spacing(rail):

@@ -18,7 +18,6 @@ from nearfix.diagnosis.scoring import Scorer
 from nearfix.diagnosis.search import SiteSearch, gain, mend_radios
 from nearfix.diagnosis.trial import FOCUSED, LEAST_NATS, LIKELY, SURE, Trial, focuses_better, is_sure
 from nearfix.errors import InputError
-from nearfix.estimation.places.area import measures_position
 from nearfix.types import ComplexArray
 
 _RESTORED = 0.5  # the share that must agree after a correction. Blocked paths keep it below 1.
@@ -124,8 +123,6 @@ def _uncalibrated(given: Trial, best: Trial, *, is_plain: bool = False) -> dict[
         weights = scene_weights(best.evidence.levelled(column))
         if station.combiner is not None or not is_varied(weights) or best.mean_focus([column]) > 1 - _LEAST_LEARNT_GAIN:
             continue
-        if station.calibration is not None and measures_position(best.evidence.site, station):  # its map counts too
-            before = np.maximum(before, best.scorer.read(replace(best.evidence, positions=None), column).focus)
         versions = [own.scorer.learnt_focus(own.evidence, column) for own in dict.fromkeys([given, best])]
         after, has_delays = max(versions, key=lambda version: weights @ version[0])
         was, now = (float(np.average(focus, weights=weights)) for focus in (before, after))

@@ -2,7 +2,8 @@
 
 A snapshot y's *focus* is |aᴴy|² / (‖a‖²·‖y‖²), where a is the response of the strongest path that the receiver finds.
 A wrong order or sign of the antennas or subcarriers lowers it. A station that measures places has no such path, so
-there a is the direct path from the true position, or without a truth the channel of the receiver's best place.
+there a is the direct path from the true position, or without a truth the channel of the receiver's best place. If it
+is calibrated, the better of the two counts, because its gains may hold only together with its echo map.
 """
 
 from collections.abc import Hashable
@@ -190,13 +191,12 @@ class Reader:
                 ratios *= (ratios @ factors(ratios[None])[1][0].conj()).conj()[:, None]  # each epoch has its own phase
                 matched = matched * phases(_of_other_scenes(ratios, levelled)).conj()
             reading.focus[:] = likeness(matched, np.nan_to_num(np.abs(model_gains(station)) / ranges))
-        elif not learns:
+        if not learns and (users is None or station.combiner is not None or station.calibration is not None):
             plain = replace(station, sample_offset=0, sample_form="cartesian")
             for epoch, estimate in enumerate(self.estimates(site, station, samples)):
                 if estimate is not None:
-                    reading.focus[epoch] = likeness(
-                        levelled[epoch].ravel(), level(plain, estimate.channel[None]).ravel()
-                    )
+                    focus = likeness(levelled[epoch].ravel(), level(plain, estimate.channel[None]).ravel())
+                    reading.focus[epoch] = max(reading.focus[epoch], float(focus))
         return reading
 
 
