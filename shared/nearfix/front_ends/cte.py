@@ -161,14 +161,14 @@ class _ToneFit:
         noise = max(powers[:REFERENCE_SAMPLES].sum() - tone, 0) / (REFERENCE_SAMPLES - 1.5)
         peaks = 1 + np.flatnonzero((explained[1:-1] > explained[:-2]) & (explained[1:-1] >= explained[2:]))
         if not len(peaks) or not tone / REFERENCE_SAMPLES > _LEAST_SNR * noise:
-            return "no tone near tone_hz stands out in its reference period. If most packets fail, check its sign."
+            return "no tone near tone_hz stands out in the reference period. If most packets fail, check its sign."
         best, *aliases = peaks[np.argsort(-explained[peaks])]
         misfit = max(powers.sum() - explained[best], 0) / self._freedom
         power = powers[self._repeated].mean()
         if misfit > max(_MISFIT_OVER_NOISE * noise, _MISFIT_SHARE * power) or misfit * _LEAST_SNR > power:
             return "the slots that the pattern gives to one antenna disagree. If most packets fail, check the pattern."
         if aliases and explained[best] - explained[aliases[0]] < _ALIAS_NATS * misfit:
-            return "its reference period is too weak to tell the tone's frequency."
+            return "the reference period is too weak to tell the tone's frequency."
         before, at, after = explained[best - 1 : best + 2]
         cycles_per_us = (self._bins[best] + (after - before) / (4 * at - 2 * before - 2 * after)) / _FREQUENCIES
         return np.asarray(self._means @ (samples * np.exp(-2j * np.pi * cycles_per_us * self._times_us)))
