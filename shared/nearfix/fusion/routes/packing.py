@@ -22,6 +22,8 @@ SHARED_CLOCK_CELLS = 0.05
 """A station whose clock errs by more than this share of its resolution in delay does better with a clock of its own."""
 MOST_DOUBLE_BOUNCES = 96
 """For each station. Their number grows as the square of the walls, so only the weightiest are kept."""
+_ROUTES_AT_ONCE = 32
+"""So many routes get their second bounce at a time, which keeps the memory in proportion to the walls."""
 _GRID = (12, 12, 2)
 """The points in x, y and z over which a route's weight is averaged."""
 
@@ -50,14 +52,11 @@ def pack_routes(site: Site, walls: NDArray[np.void]) -> NDArray[np.void]:
     routes["strength"] = 1
     # A small station reports only its first arrival, which is the direct path or an echo that is hardly longer.
     single = _extended(routes[[not station.radio.is_small for station in site.stations]], walls)
-    double = _extended(single, walls)
-    users = _grid(site)
-    lengths = np.linalg.norm(double["position"] - users.mean(axis=0), axis=1) + site_extent(site) / 4
-    weights = presences(walls, double, users) * double["strength"] / lengths
-    ranked = np.lexsort((-weights, double["station"]))
-    double, weights = double[ranked], weights[ranked]
-    ranks = np.arange(len(double)) - np.searchsorted(double["station"], double["station"])
-    routes = np.concatenate([routes, single, double[(ranks < MOST_DOUBLE_BOUNCES) & (weights > 0)]], dtype=ROUTE)
+    double = single[:0]
+    for first in range(0, len(single), _ROUTES_AT_ONCE):
+        longer = _extended(single[first : first + _ROUTES_AT_ONCE], walls)
+        double = _weightiest(site, walls, np.concatenate([double, longer], dtype=ROUTE))
+    routes = np.concatenate([routes, single, double], dtype=ROUTE)
     return routes[np.argsort(routes["station"], kind="stable")]
 
 
@@ -73,6 +72,17 @@ def assign_clocks(site: Site) -> IntArray:
         elif DELAY in radio.measures:
             clocks[s] = max(clocks.max(), 1) + 1
     return clocks
+
+
+def _weightiest(site: Site, walls: NDArray[np.void], routes: NDArray[np.void]) -> NDArray[np.void]:
+    """For each station, up to MOST_DOUBLE_BOUNCES of the routes: those that are often there, strong and short."""
+    users = _grid(site)
+    lengths = np.linalg.norm(routes["position"] - users.mean(axis=0), axis=1) + site_extent(site) / 4
+    weights = presences(walls, routes, users) * routes["strength"] / lengths
+    ranked = np.lexsort((-weights, routes["station"]))
+    routes, weights = routes[ranked], weights[ranked]
+    ranks = np.arange(len(routes)) - np.searchsorted(routes["station"], routes["station"])
+    return np.asarray(routes[(ranks < MOST_DOUBLE_BOUNCES) & (weights > 0)])
 
 
 def _extended(routes: NDArray[np.void], walls: NDArray[np.void]) -> NDArray[np.void]:
