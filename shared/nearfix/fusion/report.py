@@ -85,6 +85,8 @@ class Reporter:
 
         In a site with walls, the other strong paths join them.
         """
+        if len(paths) <= MOST_TIMED_PATHS:
+            return np.argsort(-powers, kind="stable")
         delays, period = paths["mean"][:, DELAY] - paths["mean"][powers.argmax(), DELAY], self._radio.periods[DELAY]
         if period < math.inf:
             delays -= period * np.rint(delays / period)
