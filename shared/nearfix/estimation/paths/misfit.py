@@ -123,8 +123,10 @@ class MisfitModel:
         arrival = self._screen.strongest_arrival(snapshot) if self._screen is not None else None
         if arrival is not None and (self._imperfect or arrival.misfit):
             fit = self._coarse_fit(solver, snapshot, arrival, noise_variance)
+            if self._imperfect or not len(fit.records):
+                return fit
             # A near source fills the screen's dimensions too, but its path then leaves nothing.
-            if self._imperfect or not len(fit.records) or fit.records["weight"][0] > LEAST_MISFIT:
+            if fit.records["weight"][0] > LEAST_MISFIT or self._can_absorb_misfit(fit.records, len(snapshot)):
                 return fit
         fit = solver.pursue(snapshot, 1 if self._imperfect else None, noise_variance)
         if not len(fit.records) or not (self._imperfect or self._shows_misfit(snapshot, fit)):
@@ -223,9 +225,7 @@ class MisfitModel:
         records = fit.records
         if len(records) < MANY_PATHS or len(snapshot) < MIN_ROWS_TO_TEST:
             return False
-        gaps = wrapped_delays(self._radio, records["mean"][:, DELAY] - records["mean"][0, DELAY])
-        at_strongest = np.count_nonzero(np.abs(gaps) < PATCH_CELLS * self._radio.resolution[DELAY])
-        if len(records) == MAX_PATHS and ROWS_PER_PATH * at_strongest >= len(snapshot):
+        if len(records) == MAX_PATHS and self._can_absorb_misfit(records, len(snapshot)):
             return True
         peak = self._peak_power(snapshot, fit)
         is_near = records["mean"][:, INVERSE_RANGE] * PATCH_APERTURES * self._radio.array.aperture > 1
@@ -235,6 +235,13 @@ class MisfitModel:
         residual = self._residual(snapshot, fit)
         left = self._profile(residual, records["mean"][:1, DELAY])[0]
         return bool(left > max(ABOVE_NOISE * self._floor(residual), LEAST_MISFIT * peak))
+
+    def _can_absorb_misfit(self, records: Measurements, rows: int) -> bool:
+        """Whether the paths at the strongest one's delay have unknowns enough to fit any samples on so many rows."""
+        gaps = wrapped_delays(self._radio, records["mean"][:, DELAY] - records["mean"][0, DELAY])
+        return bool(
+            ROWS_PER_PATH * np.count_nonzero(np.abs(gaps) < PATCH_CELLS * self._radio.resolution[DELAY]) >= rows
+        )
 
     def _residual(self, snapshot: ComplexArray, fit: SnapshotFit) -> ComplexArray:
         """Of the rows that work."""

@@ -58,6 +58,8 @@ class Screen:
         self._period = radio.periods[DELAY]
         self._bins = np.rint((radio.offsets - radio.offsets.min()) * self._period).astype(np.int64)
         self._fft_size = 2 ** math.ceil(math.log2(_OVERSAMPLING * (self._bins.max() + 1)))
+        is_in_order = np.array_equal(self._bins, np.arange(len(self._bins)))
+        self._places = slice(len(self._bins)) if is_in_order else self._bins  # a slice is filled far more quickly
         self._live = np.flatnonzero(weights)
         self._rows = self._live[np.linspace(0, len(self._live) - 1, _PROFILE_ROWS).astype(np.int64)]
         window = hann_window(radio)
@@ -76,7 +78,7 @@ class Screen:
         """Of a snapshot, shape (antennas, subcarriers). None if an antenna is silent or a sample is unusable."""
         padded = np.zeros((_PROFILE_ROWS, self._fft_size), np.complex128)
         with np.errstate(all="ignore"):
-            padded[:, self._bins] = snapshot[self._rows] * self._window
+            padded[:, self._places] = snapshot[self._rows] * self._window
             spectra = np.fft.ifft(padded, norm="forward")
             profile = (spectra.real**2 + spectra.imag**2).sum(axis=0)
             peak = _peak_bin(profile) / self._fft_size
