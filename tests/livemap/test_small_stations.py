@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from nearfix import LinearArray
-from tests.support.processes import FUSION, Network, free_ports
+from tests.support.processes import FUSION, Network, eventually, free_ports
 from tests.support.small_stations import WAVELENGTH, small_site
 
 pytestmark = pytest.mark.browser
@@ -29,6 +29,11 @@ def network(tmp_path):
         yield network
 
 
+def epochs_at(network, station, stage):
+    page = network.get(station, "/v1/users/ue1/channels?subcarrier=0").json()
+    return [item["epoch"] for item in page["channels"] if item["stage"] in (stage, "refined")]
+
+
 def test_a_bare_delay_has_no_angle_in_replies_and_is_drawn_as_an_arc(network, visit):
     screen = visit(network.url(FUSION))
     screen.wait_for_fix_near(HOME, 0.2)
@@ -46,5 +51,8 @@ def test_a_bare_delay_has_no_angle_in_replies_and_is_drawn_as_an_arc(network, vi
     assert [path.angle_deg is None for path in paths] == [True, False, False]
     assert [path.range_m for path in paths[:2]] == [None, None]
     for name, antennas, stage in (("bs1", 1, "initial"), ("bs2", 2, "refined")):
-        reply = network.wait_for(name, f"/v1/users/ue1/channels/{epoch}?stage={stage}")
+        at = eventually(lambda name=name, stage=stage: epochs_at(network, name, stage))[
+            0
+        ]  # not every epoch has a prior
+        reply = network.wait_for(name, f"/v1/users/ue1/channels/{at}?stage={stage}")
         assert (len(reply["channel"]["re"]), len(reply["channel"]["re"][0])) == (antennas, 64)

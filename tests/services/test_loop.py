@@ -158,6 +158,7 @@ def test_fusion_describes_the_site_and_its_stations_health(network):
 def test_metrics_and_logs_follow_the_work(network, walk):
     fixes, conflicts = network.metric(FUSION, "nearfix_fixes_total", status="ok"), "nearfix_rejections_total"
     refused = network.metric("bs1", conflicts, code="conflict")
+    earlier = {name: len(network.log(name)) for name in (FUSION, "bs1")}  # a full disk has also cut the logs
     send_all(network, "observed", walk.samples[:1])
     with network.station_client("bs1") as station, pytest.raises(ServiceError) as refusal:
         station.send(Snapshot("observed", 0, walk.samples[1, 0]))
@@ -167,7 +168,7 @@ def test_metrics_and_logs_follow_the_work(network, walk):
     assert network.metric(FUSION, "nearfix_fix_latency_seconds_count") > fixes
 
     def messages(name):
-        lines = map(json.loads, network.log(name).split("\n")[:-1])
+        lines = map(json.loads, network.log(name)[earlier[name] :].split("\n")[:-1])
         return {line["message"] for line in lines if (line.get("user"), line.get("epoch")) == ("observed", 0)}
 
     assert {"Estimated", "Refused a request"} <= messages("bs1")

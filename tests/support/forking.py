@@ -79,6 +79,7 @@ def _main(arguments, stdout, stderr, variables, cwd):
     from nearfix_cli.main import main
 
     gc.freeze()
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # tests that run as a background job inherit it ignored
     for descriptor, path in enumerate((stdout, stderr), 1):
         with path.open("ab") as file:
             os.dup2(file.fileno(), descriptor)
