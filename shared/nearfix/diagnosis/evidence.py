@@ -24,6 +24,8 @@ class Evidence:
     """The truth of the whole recording, shape (its epochs, 2 or 3), NaN where unknown."""
     unknown_gains: bool = False
     """Whether the antennas' phases are still to be learnt, as in a walk for a calibration."""
+    suspicious: bool = True
+    """Whether the fit was poor. If it was not, the arrays are taken to have their declared shapes."""
 
     @property
     def truth(self) -> FloatArray | None:

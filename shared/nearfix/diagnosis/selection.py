@@ -101,7 +101,7 @@ def _diagnosis(
     epochs = [read(row) for row in rows.tolist()]
     previous = [read(row - 1) if row else np.zeros_like(epochs[0]) for row in rows.tolist()]
     block, before = _stacked(epochs), _stacked(previous)
-    evidence = Evidence(site, _split(site, block), rows, positions, unknown_gains)
+    evidence = Evidence(site, _split(site, block), rows, positions, unknown_gains, suspicious or unknown_gains)
     with np.errstate(all="ignore"):
         if order := order_by_size(site.stations, block):
             return _reordered(evidence, order, block, before)

@@ -29,7 +29,7 @@ _DEAD_POWER_IF_SPREAD = 0.01  # antennas around a room differ far more
 _DEAD_BESIDE_LIVE = 0.02  # of its neighbours' power. A fade or a shadow in one scene is gradual.
 _LOW_GAIN = 0.3  # of the median power: an antenna that the calibration already takes to be weak
 _BEST_ORDERS = 4
-_NEARLY_AS_EVEN, _MORE_EVEN = 0.99, 1.02  # times the declared order's evenness: for its own shape, and for another
+_NEARLY_AS_EVEN = 0.99
 _RESHAPING_GAIN = 0.1  # of the power. A panel has one more angle than a line, which can fit an echo.
 _HALVING_GAIN = 0.1  # of the power. Half an array resolves fewer echoes.
 _UNEQUAL_POWERS = 0.3  # nats, or 1.3 dB. Two polarizations usually differ by more, and an array's halves by less.
@@ -74,10 +74,9 @@ def usual_orders(reader: Reader, evidence: Evidence, column: int) -> Iterator[Co
         return float(sum(np.abs(own.sum(axis=1)).mean() for own in steps) / sum(own.shape[1] for own in steps))
 
     shape = station.array.grid_shape
-    as_declared = evenness(np.arange(station.array.antennas).reshape(shape))
+    least = _NEARLY_AS_EVEN * evenness(np.arange(station.array.antennas).reshape(shape))
     for words, take in sorted(shuffles(*shape), key=lambda option: -evenness(option[1]))[:_BEST_ORDERS]:
-        # A true line is about as even when it is folded into rows, so another shape must do better than that.
-        if evenness(take) > as_declared * (_NEARLY_AS_EVEN if take.shape == shape else _MORE_EVEN):
+        if evenness(take) > least and (evidence.suspicious or take.shape == shape):
             least_gain = 0.0 if take.shape == shape else _RESHAPING_GAIN
             yield of_stations("antenna_order", words, partial(renumbered, take=take), least_gain=least_gain)
 
