@@ -40,6 +40,14 @@ def test_the_site_says_how_wide_an_ok_region_may_be():
     assert FusionCentre(replace(site, ok_error=2, ok_ellipse=0.99 * reach)).fuse(reports).status == "degraded"
 
 
+def test_a_vague_fix_with_a_rival_states_the_size_of_its_own_region():
+    site, rival = replace(room_site(), ok_ellipse=0.001), np.add(USER, (0.7, 0, 0))
+    reports = {s.id: report(s, path_from(s, USER), path_from(s, rival, loss=0.99)) for s in site.stations}
+    fix = FusionCentre(site).fuse(reports)
+    assert longest_semi_axis(fix.covariance) > 2 * longest_semi_axis(fix.hypotheses[0].covariance)
+    assert fix.reason == f"the position is known only to {longest_semi_axis(fix.covariance):.2f} m"
+
+
 def test_a_rival_degrades_the_fix_and_widens_it_unless_the_site_tolerates_it():
     site, rival = room_site(), np.add(USER, (0.7, 0, 0))
     reports = {s.id: report(s, path_from(s, USER), path_from(s, rival, loss=0.99)) for s in site.stations}

@@ -183,15 +183,17 @@ class Consensus:
         )
         best = hypotheses[0]
         *_, confirmed, outside_cost, shorter_paths = modes[0]
+        anywhere = self._environment.unforeseen * (1 - confirmed) * self._uniform_covariance
+        covariance = decision.overall_covariance[:size, :size] + anywhere
         reason: str | None = CUT_SHORT
         if decision.complete:
             behind = [name for name, (kind, *_) in outcomes if kind == BEHIND]
-            reason = self._why_degraded(reports, verdicts, hypotheses, behind, confirmed, outside_cost, shorter_paths)
+            reason = self._why_degraded(
+                reports, verdicts, hypotheses, covariance, behind, confirmed, outside_cost, shorter_paths
+            )
         lasting_bias = decision.as_built or self._has_lasting_bias
         if reason is None:
             return Fix("ok", best.position, best.covariance, verdicts, None, hypotheses, lasting_bias)
-        anywhere = self._environment.unforeseen * (1 - confirmed) * self._uniform_covariance
-        covariance = decision.overall_covariance[:size, :size] + anywhere
         return Fix("degraded", best.position, covariance, verdicts, reason, hypotheses, lasting_bias)
 
     def _why_degraded(
@@ -199,6 +201,7 @@ class Consensus:
         reports: Mapping[str, Report],
         verdicts: tuple[Verdict, ...],
         hypotheses: tuple[Hypothesis, ...],
+        degraded_covariance: FloatArray,
         behind: list[str],
         confirmed: float,
         outside_cost: float,
@@ -220,8 +223,8 @@ class Consensus:
             return f"the position is behind station {mounted}, which may be on a wall: it may be a mirror image"
         if self._small_ids and is_unchecked(site, used, reports):
             return "no measurement is left over to check this position, so a blocked path would go unnoticed"
-        if (semi_axis := longest_semi_axis(best.covariance)) > site.ok_ellipse:
-            return f"the position is known only to {semi_axis:.2f} m"
+        if longest_semi_axis(best.covariance) > site.ok_ellipse:
+            return f"the position is known only to {longest_semi_axis(degraded_covariance):.2f} m"
         elsewhere = 1 - best.probability
         if elsewhere <= (self._environment.rival_limit if len(used) > 1 else ONE_STATION_RIVAL_LIMIT):
             if len(used) == 2 and shorter_paths > SHORTER_PATHS and site.environment == "reflective":
