@@ -61,6 +61,16 @@ def test_looks_keep_their_carriers_across_the_counters_wrap_and_a_lost_packet(lo
     assert np.isnan(packets[1].samples).all(axis=0).tolist() == [False, True]
 
 
+def test_a_lost_first_packet_moves_neither_the_other_looks_nor_the_snapshots_time(locator):
+    rng, heard = np.random.default_rng(2), [2, 3, 4, 5, 6, 7, 11]
+    times = {n: 10 + n // 4 + 0.15 * (n % 4) for n in heard}
+    text = b"".join(report(packet(rng)[1], sequence=n, time_s=time, channel=0) for n, time in times.items())
+    packets, _ = decode(locator({"looks": 4}), text)
+    assert [found.time for found in packets] == pytest.approx([10, 11, 12])
+    assert np.flatnonzero([np.isfinite(found.samples).all(axis=0) for found in packets]).tolist() == heard
+    assert np.flatnonzero(np.isfinite([found.carriers for found in packets])).tolist() == heard
+
+
 def test_an_array_of_packets_is_located_on_each_ones_channel(locator, tmp_path):
     rng = np.random.default_rng(3)
     np.savez(tmp_path / "iq.npz", samples=[[packet(rng)[1]] for _ in range(3)], channels=[0, 38, 36])

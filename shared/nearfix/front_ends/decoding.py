@@ -64,7 +64,7 @@ class Decoder:
         for frame in () if discard else frames:
             for packet in converted(self._front_end, frame, self._skips):
                 if placed := self._placed(packet, chunk):
-                    yield from self._gatherer.add(placed)
+                    yield from self._gatherer.add(*placed)
 
     def finish(self) -> Iterator[Packet]:
         yield from self.push(Chunk(b"", self._position, is_last=True))
@@ -82,8 +82,8 @@ class Decoder:
         self._counts.clear()
         self._begin()
 
-    def _placed(self, packet: Packet, chunk: Chunk) -> Packet | None:
-        """The packet with its epoch as its number, or with none if its time is to be matched."""
+    def _placed(self, packet: Packet, chunk: Chunk) -> tuple[Packet, int] | None:
+        """The packet with its epoch as its number, or with none if its time is to be matched; and its look, or 0."""
         site, number, time = self._site, packet.number, packet.time
         if time is None or not self._front_end.shares_clock:
             time = self._clock.shared(time, chunk)
@@ -92,7 +92,7 @@ class Decoder:
             if time is None:
                 self._skips.add(packet.station, "it was not read as it came, so its time is unknown.")
                 return None
-            return replace(packet, time=time, number=None if self._looks == 1 else self._period_of(time))
+            return replace(packet, time=time, number=None if self._looks == 1 else self._period_of(time)), 0
         if number is None:
             if len(site.stations) > 1:
                 reason = "nothing matches it with other stations'. It needs a sequence, or a time and match_within_s."
@@ -104,7 +104,7 @@ class Decoder:
         self._next_number = max(self._next_number, number + 1)
         if packet.time is None and site.epoch_period:  # a time of arrival would differ when a file is sent again
             time = None
-        return replace(packet, time=time, number=number // self._looks)
+        return replace(packet, time=time, number=number // self._looks), number % self._looks
 
     def _period_of(self, time: float) -> int:
         if self._site.epoch_period is None:
