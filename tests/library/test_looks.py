@@ -8,6 +8,7 @@ import pytest
 
 import nearfix
 from nearfix import AntennaArray, InputError, LinearArray, Locator, PlanarArray, Prior, Site, Station
+from nearfix.estimation.looks.responses import Responses
 from nearfix.model.radio import Radio
 from nearfix.paper.baselines.beamformer import beamformer
 from nearfix.receiver import Receiver
@@ -268,3 +269,47 @@ def test_the_smallest_arrays_have_looks_too(antennas, subcarriers):
     assert np.all(error**2 < 12 * np.diag(estimate.paths[0].wavefront_covariance))
     assert np.all(np.abs(error[radio.observes.index(radio.measures[0])]) < 0.02 * radio.resolution[radio.measures[0]])
     assert np.linalg.norm(estimate.channel - channel) < 0.06 * np.linalg.norm(channel)
+
+
+@pytest.mark.parametrize("name", RADIOS)
+def test_the_interpolated_responses_and_their_derivatives_are_the_radios_own(name):
+    radio, rng = RADIOS[name], np.random.default_rng(15)
+    places = np.array([coordinates_of(*random_source(radio, rng)) for _ in range(3)])
+    free, behind, hops = list(radio.measures), np.zeros(3, bool), np.array([0.01 * radio.frequency])
+    responses, live = Responses(radio, np.ones(radio.array.antennas), free), np.ones((1, radio.sample_shape[0]))
+    exact, slopes = radio.response(places, hop=hops), radio.phase_slopes(places, hop=hops).swapaxes(0, 1)
+    vectors = radio.combine(np.concatenate([exact, *(1j * slopes[free] * exact)])).reshape(3 + 3 * len(free), -1)
+    factors = responses.factors(places, behind, hops)
+    assert np.abs(responses.at_rows(factors, live)[0] - vectors[:3]).max() < 1e-6
+    gram = responses.gram(responses.derivatives(factors, places, behind, hops, live), factors.spectral)[0]
+    norms = np.linalg.norm(vectors, axis=1)
+    assert np.abs((gram - vectors.conj() @ vectors.T) / np.outer(norms, norms)).max() < 1e-6
+
+
+@pytest.mark.parametrize("flaw", [0.0, 0.3])
+def test_a_path_that_only_the_weaker_polarization_receives_is_found(flaw):
+    radio, rng = Radio(PlanarArray(4, 8, 0.08), band(64, 1e8)), np.random.default_rng(16)
+    sources = [(np.array([2.0, 6.0, 1.0]), 60e-9), (np.array([-3.0, 5.0, -1.0]), 10e-9)]
+    channel = channel_of(radio, sources, np.array([[1, 0], [0, 0.5]])) * (1 + flaw * normal(rng, 32, 1, 2))
+    samples = np.concatenate(np.moveaxis(samples_of(radio, channel, rng, 0.01), -1, 0))
+    paths = receiver_of(radio, polarizations=2, polarization="both").estimate(samples).paths
+    assert [path.delay for path in paths] == pytest.approx([60e-9, 10e-9], abs=1e-9)
+    assert (paths[0].misfit > 0) == (flaw > 0)
+
+
+def test_on_a_band_many_packets_find_a_path_that_is_below_the_noise_of_each():
+    rng = np.random.default_rng(17)
+    sources = [(np.array([2.0, 6.0, 1.0]), 10e-9), (np.array([-3.0, 5.0, -1.0]), 70e-9)]
+    gains = np.exp(2j * np.pi * rng.random((2, 32))) * [[1], [0.12]]
+    samples = samples_of(BAND, channel_of(BAND, sources, gains, 0, np.linspace(0, 50e-9, 32)), rng, 1.0)
+    assert len(receiver_of(BAND).estimate(samples[..., 0]).paths) == 1
+    paths = receiver_of(BAND, looks=32).estimate(samples).paths
+    assert [path.delay for path in paths] == pytest.approx([10e-9, 70e-9], abs=2e-9)
+
+
+def test_an_imperfect_array_keeps_an_echo_that_is_weaker_than_its_misfit():
+    rng, flaws = np.random.default_rng(18), 1 + 0.3 * normal(np.random.default_rng(19), 8, 1, 1)
+    sources = [(np.array([2.0, 6.0, 1.0]), 10e-9), (np.array([-3.0, 5.0, -1.0]), 90e-9)]
+    channel = flaws * channel_of(BAND, sources, np.array([[1, 1j], [0.15, -0.15]]), 0, [0, 4e-9])
+    paths = receiver_of(BAND, looks=2, direction_sigma=0.02).estimate(samples_of(BAND, channel, rng, 1e-3)).paths
+    assert [path.delay for path in paths] == pytest.approx([10e-9, 90e-9], abs=1e-9)

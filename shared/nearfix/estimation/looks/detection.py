@@ -21,14 +21,16 @@ from scipy.special import betainccinv
 
 from nearfix.estimation.looks.fit import Fit, LookFitter
 from nearfix.estimation.paths.kernels.fit import TINY, ParameterSpace
+from nearfix.estimation.paths.kernels.newton import TOLERANCE
 from nearfix.estimation.paths.misfit import (
     LEAST_MISFIT,
     MIN_ROWS_TO_TEST,
     PATCH_CELLS,
+    PURSUIT_MISFIT,
     ROWS_PER_PATH,
     wrapped_delays,
 )
-from nearfix.estimation.paths.screening import ABOVE_NOISE
+from nearfix.estimation.paths.screening import ABOVE_NOISE, phasors
 from nearfix.model.coordinates import DELAY
 from nearfix.model.radio import Radio
 from nearfix.types import ComplexArray, FloatArray
@@ -38,6 +40,10 @@ MOST_PATCH_SHARE = 0.2
 MAX_CANCELLING = 4.0
 """The paths' energies may add up to this times what they explain together. Beyond it, two that nearly coincide are
 cancelling each other to imitate a shape that no path has."""
+SHARE_BEFORE_FIT = 0.5
+"""A path that lies outside the others' beams explains at least this share of its energy before they are refitted."""
+LEAST_ROWS_LEFT = 8
+"""Where the unknowns of the paths at one delay leave fewer rows than this, one look's residual may show no misfit."""
 ALIKE_NATS = 9.0
 """Noise passes for misfit with the probability exp(−this)."""
 
@@ -56,7 +62,7 @@ class Detector:
         self._rows = float(fitter.looks.live.sum()) / self._count
         self._may_have_misfit = self._rows >= MIN_ROWS_TO_TEST and imperfect is not False
         self._imperfect = imperfect
-        self.snapshot_energy = float(np.sum(np.abs(fitter.looks.samples) ** 2))
+        self.snapshot_energy = float(fitter.looks.energies.sum())
         self.rounding_energy = space.rounding_floor * self.snapshot_energy
 
     def noise_variance(self, fit: Fit) -> float:
@@ -78,6 +84,31 @@ class Detector:
             share += untimed * (math.log(len(self._radio.offsets)) + 1) / (self._count * freedom)
         return share * energy
 
+    def least_energy(self, fit: Fit, is_imperfect: bool, looks_ahead: bool) -> float:
+        """What a new path must explain on its own to be worth a fit.
+
+        On a band, an imperfect array's must stand out from the strongest path's misfit, as in `paths.misfit`.
+        """
+        if not len(fit.coordinates):
+            return 0.0
+        least = 0.0 if looks_ahead else SHARE_BEFORE_FIT * self.significant_energy(fit)
+        if not (is_imperfect and self._may_have_misfit):
+            return least
+        if DELAY not in self._fitter.free:
+            return max(least, SHARE_BEFORE_FIT * MOST_PATCH_SHARE * float(fit.path_energies.sum()))
+        misfit = PURSUIT_MISFIT * float(fit.path_energies.max()) / self._rows
+        return max(least, self._space.detection_threshold * misfit)
+
+    def negligible_fall(self, fit: Fit) -> float:
+        """For an imperfect array, the fall of E that is as small against its misfit as `TOLERANCE` is against noise."""
+        strongest = fit.path_energies.argmax()
+        return float(TOLERANCE * self.lasting_leftovers(fit)[strongest] * fit.path_energies[strongest] / self._rows)
+
+    def may_hide_misfit(self, fit: Fit) -> bool:
+        """Whether there are paths enough at the strongest one's delay to have absorbed much of a misfit."""
+        count = self._is_near(fit, fit.coordinates[fit.path_energies.argmax(), DELAY]).sum()
+        return bool(self._may_have_misfit and count > 1 and self._rows - ROWS_PER_PATH * count < LEAST_ROWS_LEFT)
+
     def is_timed(self, fit: Fit) -> NDArray[np.bool_]:
         """For each packet, whether the paths stand out from its noise, and so fix its timing."""
         gains = len(fit.coordinates) * self._count / len(fit.timings)
@@ -88,11 +119,18 @@ class Detector:
         fall = before.energy - after.energy
         if not fall >= self.significant_energy(before):
             return False
-        if self._fitter.path_energies(after).sum() > MAX_CANCELLING * (self.snapshot_energy - after.energy):
+        if after.path_energies.sum() > MAX_CANCELLING * (self.snapshot_energy - after.energy):
             return False
         if self._imperfect and len(before.coordinates) and self.leftovers(after)[-1] > 1:
             return False  # it is weaker than the scatter at its delay, and fitting it only disturbs the stronger paths
         return not (self._may_have_misfit and self._is_patch(before, after))
+
+    def are_echoes(self, fit: Fit, first: int) -> NDArray[np.bool_]:
+        """For each path of an imperfect array from `first` on, whether it is more than noise, scatter or a patch."""
+        energies = fit.path_energies
+        is_near = self._is_near(fit, fit.coordinates[first:, DELAY, None]) & (energies > energies[first:, None])
+        least = np.maximum(self.significant_energy(fit), MOST_PATCH_SHARE * is_near @ energies)
+        return np.asarray((self._fitter.needed_energies(fit)[first:] > least) & (self.leftovers(fit)[first:] <= 1))
 
     def is_signal(self, empty: Fit) -> bool:
         """Whether the snapshot is more than noise, even if no path stands out: it is too strong, or its looks alike."""
@@ -117,16 +155,14 @@ class Detector:
         Each polarization has a misfit of its own, and is summed apart. Of one packet, this is all of ρ.
         """
         looks, left = self._fitter.looks, self._at_delays(fit, fit.coordinates[:, DELAY])
-        alike, polarizations = np.zeros(len(left)), np.unique(looks.polarizations)
-        for polarization in polarizations:
-            gains = fit.gains.T * (looks.polarizations == polarization)
-            summed = np.einsum("pl,plr->pr", gains.conj(), left)
-            alike += np.sum(np.abs(summed) ** 2, axis=1) / (np.sum(np.abs(gains) ** 2, axis=1) + TINY)
-        return self._over_paths(fit, alike, len(polarizations))
+        is_in = looks.polarizations == np.arange(looks.polarizations.min(), looks.polarizations.max() + 1)[:, None]
+        gains = fit.gains.T[:, None].conj() * is_in
+        alike = (np.abs(gains @ left) ** 2).sum(axis=2) / ((np.abs(gains) ** 2).sum(axis=2) + TINY)
+        return self._over_paths(fit, alike.sum(axis=1), len(is_in))
 
     def shows_misfit(self, fit: Fit) -> bool:
         """Whether what is left at the strongest path's delay follows that path's gains, or stands above the band's."""
-        strongest = int(self._fitter.path_energies(fit).argmax())
+        strongest = int(fit.path_energies.argmax())
         if self._rows < MIN_ROWS_TO_TEST or self.leftovers(fit)[strongest] <= LEAST_MISFIT:
             return False
         left = self._at_delays(fit, fit.coordinates[strongest : strongest + 1, DELAY])[0]
@@ -141,14 +177,13 @@ class Detector:
         left = left * self._rows / max(self._rows - ROWS_PER_PATH, 1)
         if len(self._radio.offsets) > 1:
             left -= self.noise_variance(fit) * self._rows * looks
-        return np.asarray(np.clip(left / (self._fitter.path_energies(fit) + TINY), LEAST_MISFIT, 1 / LEAST_MISFIT))
+        return np.asarray((left / (fit.path_energies + TINY)).clip(LEAST_MISFIT, 1 / LEAST_MISFIT))
 
     def _is_patch(self, before: Fit, after: Fit) -> bool:
         """Whether the last path is weak beside others at its delay, and does not stand out from what they leave."""
         radio, delay = self._radio, after.coordinates[-1:, DELAY]
-        gaps = np.abs(wrapped_delays(radio, before.coordinates[:, DELAY] - delay))
-        is_near = gaps < PATCH_CELLS * radio.resolution[DELAY]
-        if before.energy - after.energy > MOST_PATCH_SHARE * self._fitter.path_energies(before)[is_near].sum():
+        is_near = self._is_near(before, delay[0])
+        if before.energy - after.energy > MOST_PATCH_SHARE * before.path_energies[is_near].sum():
             return False
         if self._imperfect:  # a real array's misfit is smoother than white, and so can stand out as a weak path does
             return True
@@ -163,6 +198,11 @@ class Detector:
         share = _significant_share(looks, freedom + 1 - rows_each, nats)
         return bool(np.vdot(kept, kept).real > (1 - share) * np.vdot(left, left).real)
 
+    def _is_near(self, fit: Fit, delay: float | FloatArray) -> NDArray[np.bool_]:
+        """For each path, whether one at this delay could be a patch on it."""
+        gaps = np.abs(wrapped_delays(self._radio, fit.coordinates[:, DELAY] - delay))
+        return np.asarray(gaps < PATCH_CELLS * self._radio.resolution[DELAY])
+
     def _freedom(self, fit: Fit) -> float:
         """The complex degrees of freedom that the fit leaves in each look."""
         shared = len(fit.coordinates) * len(self._fitter.free) + self._fitter.has_timings * (len(fit.timings) - 1)
@@ -170,8 +210,8 @@ class Detector:
 
     def _at_delays(self, fit: Fit, delays: FloatArray) -> ComplexArray:
         """The residual at each delay, shape (delays, looks, rows). Noise keeps its variance."""
-        filters = np.exp(2j * np.pi * np.outer(self._radio.offsets, delays)) / math.sqrt(len(self._radio.offsets))
-        return np.asarray(np.moveaxis(fit.residual @ filters, -1, 0))
+        filters = phasors(self._radio.offsets[:, None] * delays) / math.sqrt(len(self._radio.offsets))
+        return np.asarray((fit.residual @ filters).transpose(2, 0, 1))
 
 
 def _independent_looks(residual: ComplexArray, freedom: float) -> float:
@@ -180,7 +220,7 @@ def _independent_looks(residual: ComplexArray, freedom: float) -> float:
     gram = flat @ flat.conj().T
     likeness = np.sum(np.abs(gram / (np.trace(gram).real + TINY)) ** 2)
     unbiased = (likeness - 1 / freedom) / max(1 - likeness / freedom, TINY)
-    return 1 / float(np.clip(unbiased, 1 / len(flat), 1))
+    return 1 / min(max(float(unbiased), 1 / len(flat)), 1.0)
 
 
 def _significant_share(terms: float, parts: float, nats: float) -> float:

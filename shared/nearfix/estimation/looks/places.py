@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfix.estimation.looks.snapshot import Looks, OnCarriers, delayed, gather_looks, principal_look
+from nearfix.estimation.looks.snapshot import Looks, OnCarriers, delayed, gather_looks, look_energies, principal_look
 from nearfix.estimation.places.band import Band
 from nearfix.estimation.places.estimator import PlaceEstimator
 from nearfix.estimation.results import ChannelEstimate, Place, Prior
@@ -81,7 +81,7 @@ class LookPlaceEstimator(OnCarriers):
         for hop, single in [(0.0, self._own), *self._others.items()]:
             if np.abs(looks.hops - hop).min() <= self._same_carrier:
                 return hop, single
-        hop = float(looks.hops[_energies(looks.samples).argmax()])
+        hop = float(looks.hops[look_energies(looks.samples).argmax()])
         single = PlaceEstimator(self._site, retuned_station(self._station, self.radio.frequency + hop), self._gains)
         for oldest in list(self._others)[: 1 - OTHER_CARRIERS_KEPT]:
             self._others.pop(oldest, None)
@@ -94,7 +94,7 @@ class LookPlaceEstimator(OnCarriers):
             samples = looks.samples[np.abs(looks.hops - hop) <= self._same_carrier]
         else:
             samples = looks.samples * self._turns(position, hop - looks.hops)
-        samples = delayed(self.radio, samples, -self._timings(samples, samples[_energies(samples).argmax()]))
+        samples = delayed(self.radio, samples, -self._timings(samples, samples[look_energies(samples).argmax()]))
         return principal_look(samples).reshape(self.radio.sample_shape)
 
     def _fit(self, looks: Looks, place: Place) -> tuple[ComplexArray, ComplexArray, float]:
@@ -104,8 +104,8 @@ class LookPlaceEstimator(OnCarriers):
         received = (channels if self.radio.combiner is None else self.radio.combiner @ channels) * looks.live[..., None]
         timings = self._timings(looks.samples, received)
         received = delayed(self.radio, received, timings)
-        gains = np.sum(received.conj() * looks.samples, axis=(1, 2)) / _energies(received)
-        left = _energies(looks.samples - gains[:, None, None] * received).sum()
+        gains = np.sum(received.conj() * looks.samples, axis=(1, 2)) / look_energies(received)
+        left = look_energies(looks.samples - gains[:, None, None] * received).sum()
         return gains[:, None, None] * delayed(self.radio, channels, timings), gains, float(left)
 
     def _result(self, looks: Looks, estimate: ChannelEstimate) -> ChannelEstimate:
@@ -129,7 +129,3 @@ class LookPlaceEstimator(OnCarriers):
         if self._band is None:
             return np.zeros(len(samples))
         return self._band.peak(np.abs(self._band.profile(np.sum(samples * reference.conj(), axis=1))) ** 2)
-
-
-def _energies(samples: ComplexArray) -> FloatArray:
-    return np.asarray(np.sum(np.abs(samples) ** 2, axis=(1, 2)))

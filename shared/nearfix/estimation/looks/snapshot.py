@@ -6,6 +6,7 @@ A packet is what was received at one time on one carrier. It gives one look, or 
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -75,15 +76,19 @@ class Looks:
     def packet_count(self) -> int:
         return int(self.packets[-1]) + 1
 
+    @cached_property
+    def energies(self) -> FloatArray:
+        return look_energies(self.samples)
+
     def by_packet(self, values: FloatArray) -> FloatArray:
         """The sums of values (looks, ...) over each packet's looks."""
-        return np.add.reduceat(values, np.flatnonzero(np.diff(self.packets, prepend=-1)))
+        return np.add.reduceat(values, self.packets.searchsorted(np.arange(self.packet_count)))
 
     def restored(self, values: ComplexArray, shape: tuple[int, ...]) -> ComplexArray:
         """Values (looks, ...) in the snapshot's own scale, shape (*shape, total). A missing look's are zero."""
         whole = np.zeros((self.total, *shape), np.complex128)
         whole[self.numbers] = self.scale * values.reshape(-1, *shape)
-        return np.ascontiguousarray(np.moveaxis(whole, 0, -1))
+        return np.ascontiguousarray(whole.reshape(self.total, -1).T).reshape(*shape, self.total)
 
 
 def gather_looks(
@@ -94,18 +99,20 @@ def gather_looks(
     A row that is exactly zero is taken for dead in that look, and a look that is all zero for missing.
     """
     grid = np.asarray(samples, np.complex128).reshape(radio.sample_shape[0], len(radio.offsets), -1)
-    grid = np.where(np.reshape(usable_rows, (-1, 1)), np.moveaxis(grid, -1, 0), 0)
-    scale = float(np.abs(grid).max())
+    grid = grid.transpose(2, 0, 1).copy()
+    grid[:, np.logical_not(usable_rows)] = 0
+    peaks = np.abs(grid).max(axis=2)
+    scale = float(peaks.max())
     if not scale < LARGEST:
         raise UnusableSamplesError(f"The samples hold NaN, infinity or a value above {LARGEST:g}.")
     if scale < 1 / LARGEST:
         return None
-    live = np.asarray(grid.any(axis=2))
+    live = peaks > 0
     numbers = np.flatnonzero(live.any(axis=1))
     sent_in, ports = np.divmod(numbers, polarizations)
-    packets = np.unique(sent_in, return_inverse=True)[1]
-    live_rows = live[numbers].astype(np.float64)
-    return Looks(grid[numbers] / scale, scale, live_rows, hops[sent_in], packets, ports, numbers, len(grid))
+    packets = np.unique(sent_in).searchsorted(sent_in)
+    scaled, live_rows = grid[numbers] * (1 / scale), live[numbers].astype(np.float64)
+    return Looks(scaled, scale, live_rows, hops[sent_in], packets, ports, numbers, len(grid))
 
 
 def without_gaps_in_looks(samples: ComplexArray) -> ComplexArray:
@@ -113,10 +120,10 @@ def without_gaps_in_looks(samples: ComplexArray) -> ComplexArray:
 
     A sample that is not finite costs its row in that look. A look that has lost half of its rows is missing.
     """
+    if np.isfinite(samples).all():
+        return samples
     grid = samples.reshape(len(samples), -1, samples.shape[-1])
     gaps = ~np.isfinite(grid).all(axis=1, keepdims=True)
-    if not gaps.any():
-        return samples
     grid = np.where(gaps, 0, grid)
     is_missing = gaps.sum(axis=(0, 1)) >= np.count_nonzero(grid.any(axis=1), axis=0)
     if is_missing.all():
@@ -129,6 +136,12 @@ def delayed(radio: Radio, samples: ComplexArray, delays: FloatArray) -> ComplexA
     if not delays.any():
         return samples
     return np.asarray(samples * np.exp(-2j * np.pi * delays[:, None, None] * radio.offsets))
+
+
+def look_energies(samples: ComplexArray) -> FloatArray:
+    """Of samples (looks, ...)."""
+    flat = samples.reshape(len(samples), -1)
+    return np.asarray(np.vecdot(flat, flat).real)
 
 
 def principal_look(samples: ComplexArray) -> ComplexArray:
