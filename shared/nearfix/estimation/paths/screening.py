@@ -7,7 +7,10 @@ sub-arrays of z span one dimension for each wave that arrives near that delay (s
 
 Elements with patterns of their own differ from sub-array to sub-array, and so fill all the dimensions. The mean of R's
 weak eigenvalues, just under half of them, is therefore the power of the noise, the misfit, and the echoes that the
-array is too small to resolve. An array without this sign may still be imperfect: `misfit` then decides from the fit.
+array is too small to resolve. Echoes come late, while the misfit arrives with the path itself. So the weak eigenvalues
+must hold their share on the arrival's leading edge too.
+
+An array without this sign may still be imperfect: `misfit` then decides from the fit.
 """
 
 import math
@@ -22,13 +25,17 @@ from nearfix.types import ComplexArray, FloatArray, IntArray
 
 ABOVE_NOISE = 4.0
 """The factor by which the power at one delay must exceed the noise's, to be more than noise."""
-FEW_ANTENNAS = 7
-LEAST_SPREADS = ((FEW_ANTENNAS, 0.0005), (31, 0.01), (math.inf, 0.006))
-"""Up to so many antennas, the power of the weak dimensions, over the arrival's, that shows a misfit.
-
-In simulated rooms, ideal arrays seldom reach the last two (−20 and −22 dB). On few antennas a few paths can absorb any
-misfit, so that the fit cannot show it. Such an array is ideal only below −33 dB, where imperfect ones seldom are.
-"""
+WEAK_ABOVE_NOISE = 2.0
+"""The same for the weak dimensions. Noise alone gives them about a third of its power."""
+LEAST_SPREAD, MANY_ANTENNAS = 0.0016, 32
+"""The power of the weak dimensions, over the arrival's, that shows a misfit (−28 dB). In simulated rooms, arrays of
+−12 dB nearly always reach it, and ideal ones seldom do. Fewer antennas resolve fewer echoes, and need more in
+proportion."""
+LEADING_CELLS = 1.35
+"""How far the leading edge is before the peak. The window passes the path there at −12 dB, and few of its echoes."""
+FEW_ANTENNAS, LEAST_SPREAD_OF_FEW = 7, 0.0005
+"""On so few antennas a few paths can absorb any misfit, so that the fit cannot show it. Such an array is ideal only
+below −33 dB, where imperfect ones seldom are."""
 USUAL_SPREAD_OF_FEW = 0.03
 """Below this (−15 dB), such an array is allowed less misfit in proportion, so that an ideal one keeps its paths."""
 MOST_ANTENNAS = 64
@@ -72,7 +79,7 @@ class Screen:
         self._inverse_weights = 1 / weights[self._sub_arrays] if self._sub_arrays is not None else np.ones(1)
         self._noise_weight = float(np.mean(self._inverse_weights**2))
         self._has_few_antennas = len(weights) <= FEW_ANTENNAS
-        self._least_spread = next(spread for antennas, spread in LEAST_SPREADS if len(weights) <= antennas)
+        self._least_spread = LEAST_SPREAD * max(MANY_ANTENNAS / len(weights), 1)
 
     def strongest_arrival(self, snapshot: ComplexArray) -> Arrival | None:
         """Of a snapshot, shape (antennas, subcarriers). None if an antenna is silent or a sample is unusable."""
@@ -82,35 +89,43 @@ class Screen:
             spectra = np.fft.ifft(padded, norm="forward")
             profile = (spectra.real**2 + spectra.imag**2).sum(axis=0)
             peak = _peak_bin(profile) / self._fft_size
-            # The peak and the cell before it. The leading edge holds the fewest echoes, and two views are steadier.
-            filters = phasors(np.outer([peak, peak - 1 / len(self._bins)], self._bins)) * self._window
-            views = filters @ snapshot.T
-            powers = np.abs(views[0, self._live]) ** 2
+            filters = phasors(np.outer([peak, peak - LEADING_CELLS / len(self._bins)], self._bins)) * self._window
+            at_peak, on_edge = filters @ snapshot.T
+            powers = np.abs(at_peak[self._live]) ** 2
         if not 0 < powers.min() <= powers.max() < math.inf:
             return None
         power, middle = float(powers.mean()), self._fft_size // 2
         noise = float(np.partition(profile, middle)[middle]) / _PROFILE_ROWS
-        least = max(self._least_spread, ABOVE_NOISE * self._noise_weight * noise / power)
-        weak = self._weak_power(views / math.sqrt(power), least)
-        misfit = min(weak / USUAL_SPREAD_OF_FEW, 1.0) if self._has_few_antennas else float(weak > 0)
+        amplitude, noise_spread = math.sqrt(power), WEAK_ABOVE_NOISE * self._noise_weight * noise / power
+        misfit = self._misfit(at_peak / amplitude, on_edge / amplitude, noise_spread)
         return Arrival(power, noise / self._noise_gain, misfit)
 
-    def _weak_power(self, views: ComplexArray, least: float) -> float:
-        """The mean of R's weak eigenvalues, for the first row of `views` where that is over `least`; or else zero."""
+    def _misfit(self, at_peak: ComplexArray, on_edge: ComplexArray, noise_spread: float) -> float:
+        """`Arrival.misfit`, from z at the two delays. Powers are in units of the arrival's."""
+        if self._has_few_antennas:  # there is one weak eigenvalue, which chance can make small at either delay
+            least = max(LEAST_SPREAD_OF_FEW, noise_spread)
+            return min((self._weak_power(at_peak, least) or self._weak_power(on_edge, least)) / USUAL_SPREAD_OF_FEW, 1)
+        if not self._weak_power(at_peak, max(self._least_spread, noise_spread)):
+            return 0.0
+        edge_power = float(np.mean(np.abs(on_edge[self._live]) ** 2))
+        return float(self._weak_power(on_edge, self._least_spread * edge_power) > 0)
+
+    def _weak_power(self, profiles: ComplexArray, least: float) -> float:
+        """The mean of R's weak eigenvalues for this z, if it is over `least`; or else zero."""
         if self._sub_arrays is None:
             return 0.0
         sub_arrays, size = self._sub_arrays.shape
+        parts = profiles[self._sub_arrays] * self._inverse_weights
+        gram = parts.conj().T @ parts
+        gram = (gram + gram[::-1, ::-1].conj()) / (2 * sub_arrays)
+        trace, squares = gram.trace().real, np.vdot(gram, gram).real
+        # tr²R − ‖R‖² ≥ 2·λ₁·(tr R − λ₁), and λ₁ ≥ ‖R‖² / tr R. So where one wave holds nearly all of the power, the
+        # eigenvalues are not needed.
+        if (trace * trace - squares) * trace <= 2 * squares * (size - 1) * least:
+            return 0.0
         count = max(size // 2 - 1, 1)
-        for parts in views[:, self._sub_arrays] * self._inverse_weights:
-            gram = parts.conj().T @ parts
-            gram = (gram + gram[::-1, ::-1].conj()) / (2 * sub_arrays)
-            trace = gram.trace().real
-            # λ₁ ≥ ‖R‖² / tr R. So where one wave holds nearly all of the power, the eigenvalues are not needed.
-            if trace * trace - np.vdot(gram, gram).real > least * (size - 1) * trace:
-                weak = sum(np.linalg.eigvalsh(gram)[:count].tolist()) / count
-                if weak > least:
-                    return float(weak)
-        return 0.0
+        weak: float = sum(np.linalg.eigvalsh(gram)[:count].tolist()) / count
+        return weak if weak > least else 0.0
 
 
 def can_screen(radio: Radio) -> bool:
