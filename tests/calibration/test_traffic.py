@@ -9,7 +9,7 @@ import pytest
 from nearfix import InputError, PlanarArray, calibrate
 from nearfix.adjustment import displacement
 from nearfix_simulator.scenes import Impaired, OpenScene
-from nearfix_simulator.sites import factory_site, hall_site
+from nearfix_simulator.sites import factory_site, hall_site, paper_site
 from tests.calibration.scenarios import changed, gain_error, misplaced, record, resized, score, with_random_gains
 
 SITE = changed(replace(hall_site(), environment="open"), array=resized(32))
@@ -75,6 +75,19 @@ def test_a_bias_that_one_subcarrier_hides_is_in_the_ellipses(unsurveyed):
     assert any(station.direction_sigma for station in fitted.stations)
     _, errors, inside = score(fitted, *record(actual, rng, 40, scene, snr_db=25))
     assert inside[np.isfinite(errors)].mean() > 0.85
+
+
+@pytest.mark.parametrize("keep_poses", [False, True])
+def test_a_hidden_bias_is_learnt_where_gains_and_poses_are_right(keep_poses):
+    site, rng, scene = paper_site(), np.random.default_rng(9), Impaired(SCENE, imperfection_db=-15)
+    result = calibrate(site, record(site, rng, 60, scene, snr_db=20)[0], keep_poses=keep_poses)
+    assert result.declined is None
+    assert [replace(station, direction_sigma=None) for station in result.site.stations] == list(site.stations)
+    users = record(site, rng, 60, scene, snr_db=20)
+    (_, errors_before, inside_before), (ok, errors, inside) = score(site, *users), score(result.site, *users)
+    assert inside[ok].mean() > 0.85 > 0.5 > inside_before.mean()
+    assert ok.mean() > 0.8
+    assert np.median(errors) < 1.1 * np.median(errors_before)
 
 
 def test_panels_with_a_band_get_their_delays_too():

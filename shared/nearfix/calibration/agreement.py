@@ -11,7 +11,7 @@ Fixes that collapse to one place miss, since the measured directions still vary.
 a whole would not, so the frame is never learnt: it is that of the site file's poses, and of any noted positions.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -26,7 +26,9 @@ from nearfix.calibration.results import Trial
 from nearfix.calibration.trial import distances
 from nearfix.calibration.walk import Walk
 from nearfix.estimation.measurement import Report
+from nearfix.estimation.places.area import measures_position
 from nearfix.estimation.results import UnusableSamplesError
+from nearfix.fusion.results import Fix
 from nearfix.fusion_centre import FusionCentre
 from nearfix.receiver import Receiver
 from nearfix.site.model import Site
@@ -43,12 +45,11 @@ _SURELY = 2.0  # standard errors
 _MAX_MISLEADING = 0.25  # share of the noted epochs that may be ok yet wrong; one always may
 
 
-def agreement(site: Site, walk: Walk) -> Trial:
-    """The site's fixes at these epochs, and how well they explain each station's samples."""
+def reports_of(site: Site, walk: Walk) -> tuple[list[dict[str, Report]], FloatArray]:
+    """Each epoch's reports by station id; and the share of the power that a station's places explain, if it has any."""
     reports: list[dict[str, Report]] = [{} for _ in walk.epochs]
     shares = np.zeros((len(reports), len(site.stations)))
-    receivers = [Receiver(site, station.id) for station in site.stations]
-    for i, receiver in enumerate(receivers):
+    for i, receiver in enumerate(Receiver(site, station.id) for station in site.stations):
         for row, snapshot in enumerate(walk.recorded(receiver.station, i)):
             with suppress(UnusableSamplesError):
                 estimate = receiver.estimate(snapshot)
@@ -56,15 +57,25 @@ def agreement(site: Site, walk: Walk) -> Trial:
                 if estimate.places:
                     explained = np.mean(np.abs(estimate.channel) ** 2)
                     shares[row, i] = explained / (explained + estimate.noise_variance)
-    fusion = FusionCentre(site)
-    fixes = tuple(fusion.fuse(epoch) for epoch in reports)
-    users = np.array(
+    return reports, shares
+
+
+def users_of(site: Site, fixes: Sequence[Fix]) -> FloatArray:
+    """The fixes as (x, y, z), with NaN where there is no position."""
+    return np.array(
         [np.append(np.full(3, np.nan) if f.position is None else f.position, site.user_height)[:3] for f in fixes]
     )
+
+
+def agreement(site: Site, walk: Walk) -> Trial:
+    """The site's fixes at these epochs, and how well they explain each station's samples."""
+    reports, shares = reports_of(site, walk)
+    fixes = tuple(map(FusionCentre(site).fuse, reports))
+    users = users_of(site, fixes)
     located = replace(walk, positions=users).only(np.isfinite(users).all(axis=1))
-    for i, receiver in enumerate(receivers):
-        if not receiver.measures_position and len((observed := located.observations(receiver.station, i)).epochs):
-            shares[walk.rows(observed.epochs), i] = direct_share(receiver.station, observed)
+    for i, station in enumerate(site.stations):
+        if not measures_position(site, station) and len((observed := located.observations(station, i)).epochs):
+            shares[walk.rows(observed.epochs), i] = direct_share(station, observed)
     return Trial(fixes, distances(fixes, walk.noted), _misses(site, reports, users), shares)
 
 

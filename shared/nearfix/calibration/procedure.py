@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from nearfix.calibration.bearings import takes_bearings
 from nearfix.calibration.coverage import MIN_KEPT
+from nearfix.calibration.hidden_bias import with_hidden_bias
 from nearfix.calibration.reflectors import with_walls
 from nearfix.calibration.restart import mend_restarts
 from nearfix.calibration.results import CalibrationResult, refusal
@@ -91,7 +92,9 @@ def _calibrate_stations(
         if (surveyed := from_noted_alone()) is None:
             raise
         return surveyed
-    return (from_noted_alone() or result) if result.declined else result
+    if result.declined and (surveyed := from_noted_alone()):
+        return surveyed
+    return with_hidden_bias(result, walk, chosen)
 
 
 def _from_traffic(
