@@ -107,7 +107,7 @@ class Responses:
         """Factors (carriers, nodes, any, antennas) at the live rows."""
         combiner = self._radio.combiner
         rows = spatial if combiner is None else spatial @ combiner.T
-        return rows if live.all() else rows * live[:, None, None]
+        return np.asarray(rows if live.all() else rows * live[:, None, None], np.complex128)
 
     def _over_band(self, spatial: ComplexArray, spectral: ComplexArray) -> ComplexArray:
         return np.asarray(spatial.transpose(0, 2, 3, 1) @ (spectral[:, None] * self._lagrange), np.complex128)
