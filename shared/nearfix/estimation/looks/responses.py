@@ -101,13 +101,14 @@ class Responses:
 
     def _exponents(self, hops: FloatArray) -> ComplexArray:
         """−j·2π·(f_c + f_n)/c, shape (carriers, nodes, 1, 1)."""
-        return (-2j * np.pi / SPEED_OF_LIGHT * (hops[:, None] + self._frequencies))[:, :, None, None]
+        frequencies = (hops[:, None] + self._frequencies)[:, :, None, None]
+        return np.asarray(-2j * np.pi / SPEED_OF_LIGHT * frequencies, np.complex128)
 
     def _combined(self, spatial: ComplexArray, live: FloatArray) -> ComplexArray:
         """Factors (carriers, nodes, any, antennas) at the live rows."""
         combiner = self._radio.combiner
         rows = spatial if combiner is None else spatial @ combiner.T
-        return np.asarray(rows if live.all() else rows * live[:, None, None], np.complex128)
+        return rows if live.all() else rows * live[:, None, None]
 
     def _over_band(self, spatial: ComplexArray, spectral: ComplexArray) -> ComplexArray:
         return np.asarray(spatial.transpose(0, 2, 3, 1) @ (spectral[:, None] * self._lagrange), np.complex128)
