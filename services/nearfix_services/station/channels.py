@@ -2,14 +2,17 @@
 
 import logging
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 from nearfix.messages.channels import PackedChannel, Progress
 from nearfix.messages.replies import Stage
+from nearfix.messages.snapshots import Snapshot
+from nearfix.receiver import Receiver
 from nearfix.site.looks import part_of
 from nearfix.site.model import Station
 from nearfix_services.common.errors import ApiError
 from nearfix_services.common.spelling import spell
+from nearfix_services.station.estimation import group_size
 from nearfix_services.station.history import Selection
 from nearfix_services.station.packing import unpack
 from nearfix_services.station.refinement import apply_prior, as_estimate
@@ -25,6 +28,17 @@ PAGE_SECONDS = 1.0
 """A page of channels also ends after so long, since some estimators take far longer to refine one than to send it."""
 
 
+class _Opened(NamedTuple):
+    """A stored snapshot that has an estimate, with the receiver as it was then."""
+
+    entry: Entry
+    snapshot: Snapshot
+    receiver: Receiver
+    estimate: bytes
+    """As `packing` stores it."""
+    stage: Stage
+
+
 class ChannelReader:
     """Serves one request. `subcarrier` and `look` pick one of each, and without `refine` no prior is applied."""
 
@@ -38,20 +52,22 @@ class ChannelReader:
 
     def one(self, epoch: int, stage: Stage | None) -> PackedChannel:
         """The channel under a fix's epoch, or else ApiError."""
-        channel, station = self._read(find_entry(self._service, self._user, epoch)._replace(epoch=epoch))
+        opened = self._refined(self._open(find_entry(self._service, self._user, epoch)._replace(epoch=epoch)))
         self._service.store.save_refinements(self._applied)
-        if stage == "refined" and channel.stage != stage:
+        if stage == "refined" and opened.stage != stage:
             raise ApiError(404, f'No prior has refined the channel of "{self._user}" at epoch {epoch}.')
-        return self._part(channel, station)
+        return self._part(_rebuilt(opened), opened.receiver.station)
 
     def page(self, selection: Selection, limit: int) -> tuple[list[PackedChannel], bool]:
         """An item for each of the first snapshots, by epoch, and whether more follow."""
         stop = time.monotonic() + PAGE_SECONDS
         entries = self._service.history.entries(selection, limit + 1)
-        channels, size = [], 0
-        for entry in entries[:limit]:
-            channels.append(self._item(entry))
-            size += channels[-1].values.size
+        channels, size = list[PackedChannel](), 0
+        wanted, most = entries[:limit], group_size(self._service.station)
+        while (first := len(channels)) < len(wanted):
+            group = min(max(first, 1), most)  # they start small, in case the estimator is slow
+            channels += self._items(wanted[first : first + group])
+            size += sum(item.values.size for item in channels[first:])
             if size >= PAGE_SAMPLES or time.monotonic() > stop:
                 break
         self._service.store.save_refinements(self._applied)
@@ -66,20 +82,26 @@ class ChannelReader:
         estimate = {"algorithm": channel.algorithm, "noise_variance": channel.noise_variance, **spell(channel.records)}
         return head | estimate | {"channel": parts}
 
-    def _item(self, entry: Entry) -> PackedChannel:
+    def _items(self, entries: list[Entry]) -> list[PackedChannel]:
         """A snapshot without a channel has an item that says why, so that it neither goes unnoticed nor ends a page."""
         try:
-            channel, station = self._read(entry)
+            # Doing each step for all before the next keeps its code and tables in the processor's cache.
+            opened = [self._refined(each) for each in [self._open(entry) for entry in entries]]
+            channels = [_rebuilt(each) for each in opened]
         except Exception as error:
-            if not isinstance(error, ApiError):
-                log.exception("Could not rebuild a channel", extra={"user": self._user, "epoch": entry.epoch})
-            reason = str(error) if isinstance(error, ApiError) else "The station's log says why it cannot be rebuilt."
-            stage: Progress = "pending" if entry.algorithm is None else "failed"
-            return PackedChannel(entry.epoch, entry.time_s, stage, entry.algorithm, reason)
-        return self._part(channel, station)
+            if len(entries) > 1:  # only the snapshot at fault fails
+                return [item for entry in entries for item in self._items([entry])]
+            return [self._without_channel(entries[0], error)]
+        return [self._part(channel, each.receiver.station) for channel, each in zip(channels, opened, strict=True)]
 
-    def _read(self, entry: Entry) -> tuple[PackedChannel, Station]:
-        """The whole channel, and the station as it was then."""
+    def _without_channel(self, entry: Entry, error: Exception) -> PackedChannel:
+        if not isinstance(error, ApiError):
+            log.error("Could not rebuild a channel", extra={"user": self._user, "epoch": entry.epoch}, exc_info=error)
+        reason = str(error) if isinstance(error, ApiError) else "The station's log says why it cannot be rebuilt."
+        stage: Progress = "pending" if entry.algorithm is None else "failed"
+        return PackedChannel(entry.epoch, entry.time_s, stage, entry.algorithm, reason)
+
+    def _open(self, entry: Entry) -> _Opened:
         service, what = self._service, f'The snapshot of "{self._user}" at epoch {entry.epoch}'
         if entry.algorithm is None:
             raise ApiError(404, f"{what} is stored but not yet estimated.")
@@ -89,19 +111,27 @@ class ChannelReader:
             raise ApiError(404, f"{what} has no channel: its stored copy is damaged.", code="failed")
         receiver = service.sites.receiver(entry.site or service.sites.current, entry.algorithm)
         require_same_radio(receiver, snapshot)
+        return _Opened(entry, snapshot, receiver, entry.initial, "initial")
+
+    def _refined(self, opened: _Opened) -> _Opened:
+        """With its refined estimate, if that is asked for and there is one. A prior that still waits is applied."""
+        entry = opened.entry
         refined = entry.refined if self._refine else None
         if self._refine and entry.prior is not None:
-            refined = apply_prior(receiver, snapshot, entry.initial, entry.prior)
+            refined = apply_prior(opened.receiver, opened.snapshot, opened.estimate, entry.prior)
             self._applied.append((entry, refined))
-        records, noise_variance = unpack(refined or entry.initial)
-        estimate = as_estimate(records, noise_variance)
-        values = receiver.channel(estimate, snapshot.samples, pilot=snapshot.pilot, carriers=snapshot.carriers)
-        stage: Progress = "refined" if refined else "initial"
-        found = PackedChannel(
-            entry.epoch, entry.time_s, stage, entry.algorithm, "", noise_variance, records.tobytes(), values
-        )
-        return found, receiver.station
+        return opened._replace(estimate=refined, stage="refined") if refined else opened
 
     def _part(self, channel: PackedChannel, station: Station) -> PackedChannel:
         """A copy, so that a page does not hold on to the whole of each channel."""
+        if self._subcarrier is None and self._look is None:
+            return channel
         return channel._replace(values=part_of(station, channel.values, self._subcarrier, self._look).copy())
+
+
+def _rebuilt(opened: _Opened) -> PackedChannel:
+    entry, snapshot, receiver, packed, stage = opened
+    records, noise = unpack(packed)
+    estimate = as_estimate(records, noise)
+    values = receiver.channel(estimate, snapshot.samples, pilot=snapshot.pilot, carriers=snapshot.carriers)
+    return PackedChannel(entry.epoch, entry.time_s, stage, entry.algorithm, "", noise, records.tobytes(), values)

@@ -16,6 +16,7 @@ from nearfix.messages.reports import StationReport
 from nearfix.messages.snapshots import Snapshot
 from nearfix.messages.soundness import are_sound, only_sound
 from nearfix.receiver import Receiver
+from nearfix.site.model import Station
 from nearfix.types import Algorithm
 from nearfix_services.common.metrics import SECONDS
 from nearfix_services.common.worker import Worker
@@ -43,6 +44,11 @@ Outcome = tuple[Measurements, Report, float] | Exception
 """A snapshot's estimate, its report and the seconds they took; or why there are none."""
 
 
+def group_size(station: Station) -> int:
+    """How many of this station's snapshots are worked on together."""
+    return min(max(GROUP_SAMPLES // math.prod(station.snapshot_shape), 1), GROUP)
+
+
 class Estimation:
     """A snapshot that breaks the estimator is reported with no paths and an error, and the queue moves on.
 
@@ -63,9 +69,9 @@ class Estimation:
         self.worker = Worker("estimation", self.step)
         self.warm = False
         self._store, self._receivers, self._algorithm, self._on_reports = store, receivers, algorithm, on_reports
-        self._site, samples = site, math.prod(receivers(algorithm).station.snapshot_shape)
-        self._batch = min(max(BATCH_SAMPLES // samples, 1), BATCH)
-        self._group = min(max(GROUP_SAMPLES // samples, 1), GROUP)
+        self._site, station = site, receivers(algorithm).station
+        self._batch = min(max(BATCH_SAMPLES // math.prod(station.snapshot_shape), 1), BATCH)
+        self._group = group_size(station)
         self._array_watch = array_watch
         self._suspects = min(store.pending_count, self._batch)
 

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 PRIORS = Counter("nearfix_priors_total", "Priors taken from fusion, and what reading made of them", ["outcome"])
 _priors = functools.cache(PRIORS.labels)
+_NO_CHANNEL = np.empty(0, np.complex128)
 
 
 def take_priors(store: StationStore, batches: list[list[StationPrior]]) -> list[Outcome]:
@@ -79,4 +80,6 @@ def apply_prior(receiver: Receiver, snapshot: Snapshot, initial: bytes, record: 
 
 def as_estimate(measurements: Measurements, noise_variance: float) -> ChannelEstimate:
     """With an empty channel: refinement needs none, and `Receiver.channel` makes it."""
-    return ChannelEstimate(np.empty(0, np.complex128), to_paths(measurements), noise_variance, to_places(measurements))
+    paths = to_paths(measurements)
+    places = to_places(measurements) if len(paths) < len(measurements) else ()
+    return ChannelEstimate(_NO_CHANNEL, paths, noise_variance, places)

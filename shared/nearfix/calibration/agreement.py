@@ -72,7 +72,7 @@ def agreement(site: Site, walk: Walk) -> Trial:
     reports, shares = reports_of(site, walk)
     fixes = tuple(map(FusionCentre(site).fuse, reports))
     users = users_of(site, fixes)
-    located = replace(walk, positions=users).only(np.isfinite(users).all(axis=1))
+    located = replace(walk, positions=users).only(np.flatnonzero(np.isfinite(users).all(axis=1)))
     for i, station in enumerate(site.stations):
         if not measures_position(site, station) and len((observed := located.observations(station, i)).epochs):
             shares[walk.rows(observed.epochs), i] = direct_share(station, observed)
