@@ -107,8 +107,12 @@ def read_page(service):
 def test_a_snapshot_without_a_channel_says_why_and_ends_no_page(service, monkeypatch):
     with service.database.write() as session:
         session.run(sa.update(tables.snapshots).where(tables.snapshots.c.epoch == 1).values(record=b"damaged"))
-    rebuild, calls = Receiver.channel, iter([False, True, False])
-    monkeypatch.setattr(Receiver, "channel", lambda *given, **more: 1 / 0 if next(calls) else rebuild(*given, **more))
+    rebuild, breaking = Receiver.channel, service.store.find("ue", 2).snapshot.samples
+
+    def channel(receiver, estimate, samples, **options):
+        return 1 / 0 if np.array_equal(samples, breaking) else rebuild(receiver, estimate, samples, **options)
+
+    monkeypatch.setattr(Receiver, "channel", channel)
     reader, packed, has_more = read_page(service)
     found, _ = decode_page(encode_page(packed, has_more))
     assert [each.stage for each in found] == ["initial", "failed", "failed", "initial", "pending"]

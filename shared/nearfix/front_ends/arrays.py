@@ -56,14 +56,15 @@ def read_arrays(path: Path, front_end: FrontEnd, spool: Spool, skips: Skips, opt
         ) from None
     with frames, blaming(path):
         names = [UNNAMED_USER] * len(frames) if frames.users is None else frames.users.tolist()
-        numbers = frames.epochs.tolist() if looks == 1 else [turn // looks for turn in _turns(names)]
+        turns = list(_turns(names))
+        numbers = frames.epochs.tolist() if looks == 1 else [turn // looks for turn in turns]
         gatherer, carriers = LookGatherer(site, skips), _carriers(frames, own, front_end.CARRIERS)
         for row, heard in enumerate(frames):
             for station, samples, carrier in zip(site.stations, heard, carriers[row].tolist(), strict=True):
                 if samples is not None:
                     frame = Packet(station.id, samples, names[row], numbers[row], carriers=(carrier,))
                     for packet in converted(front_end, frame, skips):
-                        spool.add(gatherer.add(packet))
+                        spool.add(gatherer.add(packet, turns[row] % looks))
         spool.add(gatherer.finish())
         members: dict[tuple[int, str], list[int]] = {}
         for row, number in enumerate(numbers):

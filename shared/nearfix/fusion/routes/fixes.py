@@ -14,8 +14,9 @@ from nearfix.estimation.measurement import Report
 from nearfix.fusion.consensus import NAMED_RIVAL, NEGLIGIBLE, OUTSIDE
 from nearfix.fusion.kernels.modes import MOST_MODES
 from nearfix.fusion.packing import site_sizes
-from nearfix.fusion.results import Echo, Fix, Hypothesis, Verdict, longest_semi_axis
+from nearfix.fusion.results import Echo, Fix, Hypothesis, Status, Verdict, longest_semi_axis
 from nearfix.fusion.routes.room import Found, Room
+from nearfix.site.model import Site
 from nearfix.support.text import quoted
 from nearfix.types import FloatArray
 
@@ -51,14 +52,19 @@ def fix_by_routes(room: Room, reports: Mapping[str, Report], found: Found, as_bu
     hypotheses = _modes(room, found, AS_BUILT_INFLATION if as_built else 1.0)
     best = hypotheses[0]
     reason = _why_degraded(room, found, hypotheses, verdicts, len(echoes))
-    if reason is None:
-        return Fix("ok", best.position, best.covariance, verdicts, None, hypotheses, lasting_bias, echoes)
+    covariance = best.covariance if reason is None else _with_rivals(site, hypotheses)
+    status: Status = "ok" if reason is None else "degraded"
+    return Fix(status, best.position, covariance, verdicts, reason, hypotheses, lasting_bias, echoes)
+
+
+def _with_rivals(site: Site, hypotheses: tuple[Hypothesis, ...]) -> FloatArray:
+    """A degraded fix's covariance about the best hypothesis. It allows for the others, and that none is right."""
     anywhere = np.diag(site_sizes(site)[: site.dimensions] ** 2 / 12)
     covariance = max(1 - sum(one.probability for one in hypotheses), 0.0) * anywhere
     for one in hypotheses:
-        offset = one.position - best.position
+        offset = one.position - hypotheses[0].position
         covariance += one.probability * (one.covariance + np.outer(offset, offset))
-    return Fix("degraded", best.position, covariance, verdicts, reason, hypotheses, lasting_bias, echoes)
+    return np.asarray(covariance)
 
 
 def probabilities(log_ratios: FloatArray) -> FloatArray:
@@ -119,8 +125,8 @@ def _why_degraded(
         return f"the position is outside the site's {limits}: it may be a mirror image"
     if echoes < LEAST_ECHOES:
         return FEW_ECHOES
-    if (semi_axis := longest_semi_axis(best.covariance)) > site.ok_ellipse:
-        return f"the position is known only to {semi_axis:.2f} m"
+    if longest_semi_axis(best.covariance) > site.ok_ellipse:
+        return f"the position is known only to {longest_semi_axis(_with_rivals(site, hypotheses)):.2f} m"
     if (elsewhere := 1 - best.probability) > RIVAL_LIMIT:
         if rivals and rivals[0].probability > NAMED_RIVAL * elsewhere:
             place = ", ".join(f"{value:.1f}" for value in rivals[0].position)
