@@ -15,7 +15,7 @@ from nearfix.estimation.paths.general_codebook import build_general_codebook
 from nearfix.estimation.paths.kernels import entry
 from nearfix.estimation.paths.kernels.fit import GAIN_UNKNOWNS, ParameterSpace, PathFit
 from nearfix.estimation.paths.kernels.general_grid import GeneralCodebook
-from nearfix.estimation.paths.misfit import MAX_PATHS, MisfitModel, SnapshotFit, Solver
+from nearfix.estimation.paths.misfit import MAX_PATHS, IdealFits, MisfitModel, SnapshotFit
 from nearfix.estimation.paths.preparation import prepare
 from nearfix.estimation.paths.priors import match_prior, with_prior
 from nearfix.estimation.results import ChannelEstimate, Place, Prior, UnusableSamplesError, as_snapshot, superpose
@@ -167,9 +167,9 @@ class ChannelEstimator:
         snapshots = snapshots.reshape(self._snapshots_shape)
         if self._misfit is None:
             return self._pursue(snapshots, paths, noise_variance, channels)
-        found, solver = [], Solver(self._pursue_one, self._refit_records)
+        found, fits = [], IdealFits(self._pursue_one, self._refit_records)
         for n, snapshot in enumerate(snapshots):
-            fit = self._misfit.estimate(solver, snapshot, paths, noise_variance)
+            fit = self._misfit.estimate(fits, snapshot, paths, noise_variance)
             found.append((fit.records, fit.noise_variance))
             if len(channels):
                 channels[n] = fit.channel

@@ -66,7 +66,7 @@ class SnapshotFit(NamedTuple):
     """Shape (antennas, subcarriers)."""
 
 
-class Solver(NamedTuple):
+class IdealFits(NamedTuple):
     """The fits for an ideal array. Both take a snapshot, shape (rows, subcarriers), and last its noise variance."""
 
     pursue: Callable[[ComplexArray, int | None, float | None], SnapshotFit]
@@ -113,26 +113,26 @@ class MisfitModel:
             self._floor_filters = self._filters(delays) * (window / math.sqrt(np.mean(window**2)))[:, None]
 
     def estimate(
-        self, solver: Solver, snapshot: ComplexArray, paths: int | None, noise_variance: float | None
+        self, fits: IdealFits, snapshot: ComplexArray, paths: int | None, noise_variance: float | None
     ) -> SnapshotFit:
         """The fit of a snapshot, shape (rows, subcarriers). An ideal array's is the pursuit's own."""
         if not self._has_band:
-            return self._on_one_subcarrier(solver, snapshot, paths, noise_variance)
+            return self._on_one_subcarrier(fits, snapshot, paths, noise_variance)
         if paths is not None:
-            return self._with_given_paths(solver, snapshot, paths, noise_variance)
+            return self._with_given_paths(fits, snapshot, paths, noise_variance)
         arrival = self._screen.strongest_arrival(snapshot) if self._screen is not None else None
         if arrival is not None and (self._imperfect or arrival.misfit):
-            fit = self._coarse_fit(solver, snapshot, arrival, noise_variance)
+            fit = self._coarse_fit(fits, snapshot, arrival, noise_variance)
             if self._imperfect or not len(fit.records):
                 return fit
             # A near source fills the screen's dimensions too, but its path then leaves nothing.
             if fit.records["weight"][0] > LEAST_MISFIT or self._can_absorb_misfit(fit.records, len(snapshot)):
                 return fit
-        fit = solver.pursue(snapshot, 1 if self._imperfect else None, noise_variance)
+        fit = fits.pursue(snapshot, 1 if self._imperfect else None, noise_variance)
         if not len(fit.records) or not (self._imperfect or self._shows_misfit(snapshot, fit)):
             return fit
         arrival = Arrival(self._peak_power(snapshot, fit), self._floor(self._residual(snapshot, fit)), 1.0)
-        return self._coarse_fit(solver, snapshot, arrival, noise_variance)
+        return self._coarse_fit(fits, snapshot, arrival, noise_variance)
 
     def with_bias(self, snapshot: ComplexArray, fit: SnapshotFit) -> SnapshotFit:
         """The fit, after adding to each path's covariance the bias that the residual at its delay implies."""
@@ -146,27 +146,27 @@ class MisfitModel:
         return fit
 
     def _with_given_paths(
-        self, solver: Solver, snapshot: ComplexArray, paths: int, noise_variance: float | None
+        self, fits: IdealFits, snapshot: ComplexArray, paths: int, noise_variance: float | None
     ) -> SnapshotFit:
         """A given number of paths cannot show a misfit by patching it, so only an `imperfect` array gets a bias."""
-        fit = solver.pursue(snapshot, paths, noise_variance)
+        fit = fits.pursue(snapshot, paths, noise_variance)
         if not (self._imperfect and len(fit.records)):
             return fit
         floor = self._floor(self._residual(snapshot, fit))
         return self._with_noise_and_bias(snapshot, fit, noise_variance or floor * len(self._radio.offsets))
 
     def _coarse_fit(
-        self, solver: Solver, snapshot: ComplexArray, arrival: Arrival, noise_variance: float | None
+        self, fits: IdealFits, snapshot: ComplexArray, arrival: Arrival, noise_variance: float | None
     ) -> SnapshotFit:
         """The paths that stand out from the strongest arrival's misfit; or that arrival alone, if it is a signal."""
         subcarriers = len(self._radio.offsets)
         noise = noise_variance or arrival.floor * subcarriers
         misfit = PURSUIT_MISFIT * (1.0 if self._imperfect else arrival.misfit)
         allowed = max(misfit * arrival.power * subcarriers, noise)
-        fit = solver.pursue(snapshot, None, allowed)
+        fit = fits.pursue(snapshot, None, allowed)
         if not len(fit.records) and arrival.power > ABOVE_NOISE * arrival.floor:
-            fit = solver.pursue(snapshot, 1, allowed)
-        return self._with_noise_and_bias(snapshot, self._without_cancelling(solver, snapshot, fit, allowed), noise)
+            fit = fits.pursue(snapshot, 1, allowed)
+        return self._with_noise_and_bias(snapshot, self._without_cancelling(fits, snapshot, fit, allowed), noise)
 
     def _with_noise_and_bias(self, snapshot: ComplexArray, fit: SnapshotFit, noise_variance: float) -> SnapshotFit:
         """The fit, with covariances that are those of this noise alone, plus the bias."""
@@ -174,24 +174,24 @@ class MisfitModel:
         return self.with_bias(snapshot, fit._replace(noise_variance=noise_variance))
 
     def _on_one_subcarrier(
-        self, solver: Solver, snapshot: ComplexArray, paths: int | None, noise_variance: float | None
+        self, fits: IdealFits, snapshot: ComplexArray, paths: int | None, noise_variance: float | None
     ) -> SnapshotFit:
         """The residual sets the pursuit's threshold already. But a small array's misfit can hide its only path.
 
         So where none passes, the strongest is given all the same, with a ρ of 1: it may be a signal or mere noise.
         """
-        fit = solver.pursue(snapshot, paths, noise_variance)
+        fit = fits.pursue(snapshot, paths, noise_variance)
         if len(fit.records):
             if paths is None:
-                fit = self._without_cancelling(solver, snapshot, fit, noise_variance)
+                fit = self._without_cancelling(fits, snapshot, fit, noise_variance)
             return self.with_bias(snapshot, fit)
         if noise_variance is None and len(snapshot) <= MOST_ROWS_TAKEN_AS_BUILT:
-            fit = solver.pursue(snapshot, 1, None)
+            fit = fits.pursue(snapshot, 1, None)
             add_bias(fit.records, self._radio, np.ones(len(fit.records)), self._direction_sigma)
         return fit
 
     def _without_cancelling(
-        self, solver: Solver, snapshot: ComplexArray, fit: SnapshotFit, noise_variance: float | None
+        self, fits: IdealFits, snapshot: ComplexArray, fit: SnapshotFit, noise_variance: float | None
     ) -> SnapshotFit:
         """The fit with fewer and fewer paths, until they no longer cancel each other.
 
@@ -202,7 +202,7 @@ class MisfitModel:
             explained = np.vdot(rows, rows).real / rows.size
             if self._unit_power * np.sum(np.abs(fit.records["gain"]) ** 2) < MOST_CANCELLING * explained:
                 break
-            fit = solver.refit(snapshot, self._merged(fit.records), noise_variance)
+            fit = fits.refit(snapshot, self._merged(fit.records), noise_variance)
         return fit
 
     def _merged(self, records: Measurements) -> Measurements:
