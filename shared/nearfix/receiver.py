@@ -267,7 +267,7 @@ def _look_estimator(site: Site, station: Station, gains: ComplexArray, *, is_sur
     from nearfix.estimation.looks.estimator import LookEstimator
 
     single = _vnnce(site, replace(one_look(station), direction_sigma=0.0), gains)
-    return LookEstimator(station, single, is_imperfect(site, station))
+    return LookEstimator(station, single, is_imperfect(site, station), weak_echoes=bool(site.walls))
 
 
 def _delay_phases(station: Station) -> ComplexArray | float:

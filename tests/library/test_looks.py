@@ -14,6 +14,7 @@ from nearfix.paper.baselines.beamformer import beamformer
 from nearfix.receiver import Receiver
 from nearfix.site.conventions import to_model, to_recorded
 from nearfix.site.looks import split_looks
+from nearfix.site.walls import Wall
 from nearfix_simulator.scenes import Impaired, OpenScene
 from nearfix_simulator.sites import studio_site
 from tests.library.radios import RADIOS, C, band, coordinates_of, random_source
@@ -307,9 +308,11 @@ def test_on_a_band_many_packets_find_a_path_that_is_below_the_noise_of_each():
     assert [path.delay for path in paths] == pytest.approx([10e-9, 70e-9], abs=2e-9)
 
 
-def test_an_imperfect_array_keeps_an_echo_that_is_weaker_than_its_misfit():
+def test_among_walls_an_imperfect_array_keeps_an_echo_that_is_weaker_than_its_misfit():
     rng, flaws = np.random.default_rng(18), 1 + 0.3 * normal(np.random.default_rng(19), 8, 1, 1)
     sources = [(np.array([2.0, 6.0, 1.0]), 10e-9), (np.array([-3.0, 5.0, -1.0]), 90e-9)]
     channel = flaws * channel_of(BAND, sources, np.array([[1, 1j], [0.15, -0.15]]), 0, [0, 4e-9])
-    paths = receiver_of(BAND, looks=2, direction_sigma=0.02).estimate(samples_of(BAND, channel, rng, 1e-3)).paths
+    floor = Wall(id="floor", corners=((0, 0, -2), (9, 0, -2), (0, 9, -2)))
+    site = Site(stations=[station_of(BAND, looks=2, direction_sigma=0.02)], walls=(floor,))
+    paths = Receiver(site, "a").estimate(samples_of(BAND, channel, rng, 1e-3)).paths
     assert [path.delay for path in paths] == pytest.approx([10e-9, 90e-9], abs=1e-9)

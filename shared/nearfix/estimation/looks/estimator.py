@@ -1,7 +1,8 @@
 """The estimator of paths for a snapshot of several looks.
 
 1. The compiled estimator of one look finds the *seeds*: the paths in one packet (`search`). It also says whether the
-   array is imperfect. If so, it stops at the strongest path's misfit, and a second pass adds echoes at other delays.
+   array is imperfect. If so, it stops at the strongest path's misfit. In a site with walls, a second pass then adds
+   echoes at other delays.
 2. The seeds, the gains and the packets' timings are fitted to all looks together (`fit`).
 3. The pursuit of `paths.kernels.pursuit` goes on over all looks, one path at a time (`detection`). It adds the paths
    that only the other looks show; or all paths, where there are no seeds.
@@ -49,14 +50,17 @@ class LookEstimator(OnCarriers):
     """Finds the paths that a station's looks share.
 
     `single` is the estimator of one look, for an ideal array. `imperfect` is as for a `ChannelEstimator`.
+    `weak_echoes` cost half as much time again, and only fusion with walls has a use for them.
     A path's gain is its RMS over the looks that are not missing, and its delay is that in the first packet.
     """
 
-    def __init__(self, station: Station, single: ChannelEstimator, imperfect: bool | None) -> None:
+    def __init__(
+        self, station: Station, single: ChannelEstimator, imperfect: bool | None, *, weak_echoes: bool
+    ) -> None:
         super().__init__(station)
         self.radio = radio = single.radio
         self.single = single
-        self._imperfect = imperfect
+        self._imperfect, self._weak_echoes = imperfect, weak_echoes
         self._direction_sigma = station.direction_sigma
         self._space, codebook, self._blank_record = preparations(single)
         self._search = LookSearch(single, codebook, imperfect)
@@ -138,7 +142,7 @@ class LookEstimator(OnCarriers):
             is_imperfect = bool(self._imperfect or seeds["weight"][0] > 0)
             if is_imperfect or not detector.may_hide_misfit(fit):
                 fit = self._retimed(fitter, fit, least_cells=0.0)
-                if is_imperfect and DELAY in fitter.free:
+                if is_imperfect and self._weak_echoes and DELAY in fitter.free:
                     fit = self._with_echoes(fitter, detector, fit, min(WEAK_ECHOES, most_paths - len(seeds)))
                 return fitter.refine(fit, steps=1 if is_imperfect else JOINT_STEPS), is_imperfect
         return fitter.empty(), bool(self._imperfect)
