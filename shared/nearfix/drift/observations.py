@@ -23,6 +23,12 @@ class Observation(NamedTuple):
     records: bytes
     """One measurement for each station: that one, or else its strongest, or else zeros."""
     wall_hits: WallHits
+    serial: int = 0
+    """Its number among all users' fixes, where a monitor needs their order."""
+
+    def square(self, size: float) -> tuple[int, int]:
+        """Which square it lies in, of a grid of this many metres."""
+        return round(self.position[0] / size), round(self.position[1] / size)
 
     @classmethod
     def of(
@@ -48,8 +54,7 @@ class Places:
         self._by_square: dict[tuple[int, int], Observation] = {}
 
     def add(self, observation: Observation) -> None:
-        x, y, _ = observation.position
-        square = round(x / self._size), round(y / self._size)
+        square = observation.square(self._size)
         self._by_square.pop(square, None)
         self._by_square[square] = observation
         if len(self._by_square) > self._most:

@@ -6,9 +6,6 @@ to the residuals d by Gauss-Newton steps with Student's t errors, since a blocke
     cost(θ) = Σ (ν + n)/2 · ln(1 + (d − Δ)ᵀ·S⁻¹·(d − Δ) / (ν·s²)) + ½·Σ (θ/σ)²
 
 s² is the scatter that the fit leaves, and σ the prior of a `Motion`. Laplace's approximation chooses among the motions.
-
-An imperfect array has a bias that is smooth in direction, and that no number of fixes averages out. So the test is not
-whether θ is significant. It is whether Δ is several times as large as a single fix's scatter.
 """
 
 import math
@@ -18,29 +15,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.drift.residuals import METRES, squared_lengths
+from nearfix.drift.residuals import COSINES, DEGREES_OF_FREEDOM, ECHO_COSINE, METRES, squared_lengths
 from nearfix.model.coordinates import COSINE, UP_COSINE
 from nearfix.model.geometry import POSE_TERMS, Pose, frame
-from nearfix.types import FloatArray
+from nearfix.types import FloatArray, IntArray
 
 POSITION = [POSE_TERMS.index(name) for name in ("x", "y", "z")]
 ANGLES = [POSE_TERMS.index(name) for name in ("rotation", "tilt", "roll")]
 
-# These are round numbers, chosen in simulated rooms with ideal arrays and with arrays of −13 and −7 dB.
-DEGREES_OF_FREEDOM = 3.0
-"""ν, about that of a direct path among echoes."""
-DISAGREES = 9.0
-"""The squared distance of three standard deviations."""
+# These are round numbers, chosen in simulated rooms with ideal arrays and with arrays of −13 to −7 dB.
+TELLS = 2.25
+"""A place has a vote on a change if that shifts it by this squared distance."""
 LEAST_PLACES = 14
 """A change must explain the residuals at so many places."""
-LEAST_SIZES, DIRECTION_SPREADS = (5.5, 3.5), (0.1, 0.35)
-"""Δ must be so many times the scatter, where the cosines of those places have these standard deviations. Over a narrow
-range of directions a turn can imitate an array's bias, and then leaves too little scatter."""
 LEAST_SPREAD = 1 / 40
 """Of the site's extent: the places' standard deviation along their longest axis. A standing user's fixes have less."""
-ECHO_METRES, ECHO_COSINE = 1.0, 0.12
-"""A station that is blocked sees the user's mirror image, which is at least so far off, or in so different a direction.
+ECHO_METRES = 1.0
+"""A station that is blocked sees the user's mirror image, which is at least so far off, or ECHO_COSINE aside.
 Along a straight walk that looks like a large change. An image in the floor or the ceiling always looks like a lift."""
+LEAST_SWEEP, GREATEST_LOSS_DB = 0.04, 3.0
+"""But an image does not keep its angle to the user while the user's cosine varies by this standard deviation, and it
+seldom loses as little of its level."""
 LEAST_IMAGE_METRES = 0.1
 """The echo in the wall that a station hangs on looks like a move straight back, by twice their distance."""
 FARTHEST_MOVE = 0.2
@@ -69,11 +64,15 @@ _LEAST_ADVANTAGE = {TURN: 0.0, MOVE: 1.0, BOTH: 5.0, FAR_MOVE: 0.0, STRAIGHT_MOV
 class Evidence(NamedTuple):
     """One station's part of `Residuals`, at places in the order of their fixes."""
 
+    indices: IntArray
+    """Which of the latest places these are."""
     positions: FloatArray
     values: FloatArray
     precisions: FloatArray
     others_misfit: FloatArray
     used: NDArray[np.bool_]
+    losses: FloatArray
+    """As `Baseline.losses`."""
 
     def at(self, chosen: NDArray[np.bool_] | slice) -> "Evidence":
         return Evidence._make(field[chosen] for field in self)
@@ -90,14 +89,15 @@ class Evidence(NamedTuple):
 class PoseChange(NamedTuple):
     terms: FloatArray
     """θ over the POSE_TERMS, in metres and radians."""
+    scatter: float
+    """s², which the fit leaves at this station."""
+    others_scatter: float
     explained: NDArray[np.bool_]
     """For each place, whether it is since the change, and fits it."""
-    misfit: float
-    """The scatter that is left, at this station and among the others."""
-    size: float
-    """The median squared length of Δ, in the residuals' standard deviations."""
-    cosine_shift: float
-    """The median length of Δ in the cosines."""
+
+    @property
+    def misfit(self) -> float:
+        return self.scatter + self.others_scatter
 
 
 def shift_of(pose: Pose, terms: FloatArray, positions: FloatArray) -> FloatArray:
@@ -105,43 +105,42 @@ def shift_of(pose: Pose, terms: FloatArray, positions: FloatArray) -> FloatArray
     return np.asarray(METRES * (_changed(pose, terms).direct_path(positions) - pose.direct_path(positions)))
 
 
-def find_change(pose: Pose, evidence: Evidence, extent: float) -> PoseChange | None:
-    """The change of this pose that the latest places show beyond doubt, if any. `extent` is the site's, in metres."""
-    before = evidence.squared_distances()
-    if np.count_nonzero(before > DISAGREES) < LEAST_PLACES:
-        return None
-    terms = _likeliest(pose, evidence.at(before > DISAGREES))
+def fit_change(pose: Pose, evidence: Evidence, latest: int) -> PoseChange:
+    """The change of this pose that best explains so many of the latest places."""
+    recent = evidence.at(slice(-latest, None))
+    terms = _likeliest(pose, recent)
     shift = shift_of(pose, terms, evidence.positions)
-    after, sizes = evidence.squared_distances(shift), squared_lengths(shift, evidence.precisions)
-    supports = (sizes > DISAGREES) & (3 * after < before)
-    contradicts = (sizes > DISAGREES) & (before < after) & evidence.used
+    before, after = evidence.squared_distances(), evidence.squared_distances(shift)
+    tells = squared_lengths(shift, evidence.precisions) > TELLS
+    supports, contradicts = tells & (2 * after < before), tells & (before < after) & evidence.used
     # As in Page's test, the change is put where the votes since then add up to most.
     votes = np.cumsum((supports - 2.0 * contradicts)[::-1])
     is_since = np.arange(len(votes))[::-1] <= votes.argmax()
-    if votes.max() < LEAST_PLACES:
-        return None
-    explained = supports & is_since
-    direct = is_since & (supports | evidence.used)
-    own, others = evidence.at(direct).scatter(shift[direct]), float(np.median(evidence.others_misfit[direct]))
-    places = evidence.positions[explained]
-    directions = float(np.linalg.norm(pose.direct_path(places)[:, [COSINE, UP_COSINE]].std(axis=0)))
-    if np.median(sizes[direct]) < np.interp(directions, DIRECTION_SPREADS, LEAST_SIZES) ** 2 * max(own, others):
-        return None
-    across, along = np.sqrt(np.maximum(np.linalg.eigvalsh(np.cov(places[:, :2].T)), 0)) / extent
-    turned = np.median(np.linalg.norm(shift[explained][:, [COSINE, UP_COSINE]], axis=1))
-    is_large = turned > ECHO_COSINE or np.linalg.norm(terms[POSITION]) > ECHO_METRES
-    if np.linalg.norm(terms[POSITION]) > FARTHEST_MOVE * extent or _is_straight_back(pose, terms[POSITION]):
-        return None
-    if (across if is_large else along) < LEAST_SPREAD or abs(terms[POSITION[2]]) > ECHO_METRES:
-        return None
-    return PoseChange(terms, explained, own + others, float(np.median(sizes[direct])), float(turned))
+    scatter = recent.scatter(shift[-latest:])
+    explained = supports & is_since & (votes.max() >= LEAST_PLACES)
+    return PoseChange(terms, scatter, float(np.median(recent.others_misfit)), explained)
+
+
+def is_knock(pose: Pose, change: PoseChange, evidence: Evidence, extent: float) -> bool:
+    """Whether enough places show the change, and no echo would look the same. `extent` is the site's, in metres."""
+    since, move = evidence.at(change.explained), change.terms[POSITION]
+    if not change.explained.any() or np.linalg.norm(move) > FARTHEST_MOVE * extent:
+        return False
+    if _is_straight_back(pose, move) or abs(move[2]) > ECHO_METRES:
+        return False
+    across, along = np.sqrt(np.maximum(np.linalg.eigvalsh(np.cov(since.positions[:, :2].T)), 0)) / extent
+    turned = np.median(np.linalg.norm(shift_of(pose, change.terms, since.positions)[:, COSINES], axis=1))
+    has_swept = pose.direct_path(since.positions)[:, COSINE].std() > LEAST_SWEEP
+    is_turn = has_swept and np.median(since.losses) < GREATEST_LOSS_DB
+    may_be_image = np.linalg.norm(move) > ECHO_METRES or (turned > ECHO_COSINE and not is_turn)
+    return bool((across if may_be_image else along) >= LEAST_SPREAD)
 
 
 def is_undone(pose: Pose, terms: FloatArray, evidence: Evidence) -> bool:
     """Whether the latest places fit the site file's pose again, and not this change of it."""
     shift = shift_of(pose, terms, evidence.positions)
     before, after = evidence.squared_distances(), evidence.squared_distances(shift)
-    telling = evidence.used & (squared_lengths(shift, evidence.precisions) > DISAGREES)
+    telling = evidence.used & (squared_lengths(shift, evidence.precisions) > TELLS)
     votes = (3 * before < after)[telling] - 2.0 * (after < before)[telling]
     return bool(np.cumsum(votes[::-1]).max(initial=0) >= LEAST_PLACES)
 

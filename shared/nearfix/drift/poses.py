@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nearfix.drift.baseline import ECHO_DB, Baseline
+from nearfix.drift.departure import WINDOWS, Departure, departures
 from nearfix.drift.observations import Observation, Places, to_record
 from nearfix.drift.pose_fit import (
     ANGLES,
-    DISAGREES,
-    ECHO_COSINE,
     LEAST_PLACES,
     POSITION,
     Evidence,
     PoseChange,
-    find_change,
+    fit_change,
+    is_knock,
     is_undone,
     shift_of,
 )
@@ -28,31 +29,30 @@ from nearfix.model.geometry import POSE_TERMS, Pose
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 
-PLACES = 40
-"""The number of latest places by which a pose is judged."""
+# These are round numbers, chosen in simulated rooms with ideal arrays and with arrays of −13 and −10 dB.
 PLACE_SIZE = 1 / 150
 """Of the site's extent. It is 12 cm in a lab, which is one step of a walker at ten fixes a second."""
-LATEST, LEAST_LATEST, SUSPECT = 7, 5, 4.0
-"""A station is suspect if it is two standard deviations off in five of the latest seven fixes or places. With Gaussian
-errors that happens by chance 4 times in a million."""
+HISTORY_SQUARE, MOST_SQUARES = 1 / 60, 1000
+"""The history is the first fix in each square of this share of the extent. So it does not follow a later change."""
+GROWTH = 1.35
+"""The baseline is learnt anew when there are so many times more places."""
+ALARM_NATS, SUSPECT_NATS = 20.0, 3.0
+"""The evidence for an alarm, in units of the scatter that the change leaves; and for a precaution, which then stands
+until the evidence is against it."""
+RIVAL_SHARE, CLEAR_LEAD = 0.5, 2.0
+"""A station with this share of the greatest evidence may be the one that changed. One is blamed only if the change of
+each other one leaves so many times more misfit."""
+MARGIN = 1.5
+"""A suspected change is allowed for at so many times its estimate, which the prior has shrunk."""
+LATEST, LEAST_LATEST, SUSPECT = 7, 5, 6.25
+"""A station is suspect too if five of the latest seven fixes are off by 2.5 of its reported standard deviations. That
+needs no second place, and holds for an error that is older than the baseline."""
 OTHERS_AGREE = 3.0
 """The greatest χ² for each degree of freedom that the other stations may have, for the fault to be this one's."""
-CLEAR_LEAD = 2.0
-"""Of two stations whose change would explain the residuals, one is blamed only if the other leaves this much more."""
-REMEMBERED_PLACES, ABOVE_USUAL = 240, 3.0
-"""A change must be so many times the other stations' usual disagreement, over so many places."""
-GREATEST_BIAS, SMALL_ABOVE_USUAL = 0.02, 10.0
-"""An array's own bias can shift a cosine by this much, and along a stretch of a walk by several times the others'. So
-a smaller change must be this many times what their disagreement has beyond their stated errors."""
-ECHO_DB = 15.0
-"""A path that is this much weaker than usual is an echo. An antenna's pattern alone varies by less."""
 REWORDED_SHARE = 0.25
 """An alarm keeps its numbers while they give the station's residuals to within this share."""
-_WIDENED_BY = {
-    COSINE: [POSE_TERMS.index("cosine offset")],
-    UP_COSINE: [POSE_TERMS.index("up cosine offset")],
-    DELAY: POSITION,
-}
+_OFFSETS = [POSE_TERMS.index("cosine offset"), POSE_TERMS.index("up cosine offset")]
+_WIDENED_BY = {COSINE: _OFFSETS[:1], UP_COSINE: _OFFSETS[1:], DELAY: POSITION}
 
 
 class Condition(NamedTuple):
@@ -72,128 +72,119 @@ class Condition(NamedTuple):
 class PoseMonitor:
     def __init__(self, site: Site) -> None:
         self._site, self._extent = site, site_extent(site)
-        self._places = Places(PLACE_SIZE * self._extent, PLACES)
-        self._memory = Places(PLACE_SIZE * self._extent, REMEMBERED_PLACES)
+        self._places = Places(PLACE_SIZE * self._extent, WINDOWS.max())
         self._latest: deque[Observation] = deque(maxlen=LATEST)
+        self._firsts: dict[tuple[int, int], Observation] = {}
+        self._baseline: Baseline | None = None
+        self._learnt_places = 0
+        self._suspected_terms = np.zeros((len(site.stations), len(POSE_TERMS)))
 
     def add(self, observation: Observation) -> None:
         """Take the next fix. One that rests on a single station compares nothing."""
         if sum(observation.used) < 2:
             return
+        observation = observation._replace(serial=self._latest[-1].serial + 1 if self._latest else 0)
         self._places.add(observation)
-        self._memory.add(observation)
         self._latest.append(observation)
+        if len(self._firsts) < MOST_SQUARES:
+            self._firsts.setdefault(observation.square(HISTORY_SQUARE * self._extent), observation)
 
     def assess(self, earlier: Mapping[str, Condition], left_out: Collection[str] = ()) -> dict[str, Condition]:
         """Every station's condition, by its id. An earlier change stands until the fixes show another, or none.
 
         The stations that are `left_out` are neither judged nor believed.
         """
-        stations = self._site.stations
-        conditions = [earlier.get(station.id, Condition()) for station in stations]
-        if places := self._places.in_order():
-            fixes = Linearisation(self._site, [*places, *self._latest])
-            absent = {s for s, station in enumerate(stations) if station.id in left_out}
-            changes = {s: condition.change for s, condition in enumerate(conditions) if condition.change}
-            residuals = fixes.residuals(fixes.used_without(absent | changes.keys()))
-            changes = self._changes(fixes, residuals, places, absent, changes)
-            for s in set(range(len(stations))) - absent:
-                conditions[s] = Condition(changes.get(s), _suspected(fixes, residuals, len(places), s))
-        return {station.id: condition for station, condition in zip(stations, conditions, strict=True)}
-
-    def _changes(
-        self,
-        fixes: Linearisation,
-        residuals: Residuals,
-        places: list[Observation],
-        absent: set[int],
-        earlier: dict[int, Change],
-    ) -> dict[int, Change]:
-        """One station that has changed makes all the others disagree too, so one at most is newly blamed."""
-        changes, suspects = dict(earlier), dict[int, PoseChange]()
-        doubted = absent | earlier.keys()
-        for s, station in enumerate(self._site.stations):
-            if s in absent or fixes.measures_places[s]:
-                continue
+        stations, places = self._site.stations, self._places.in_order()
+        conditions = {station.id: earlier.get(station.id, Condition()) for station in stations}
+        if not places:
+            return conditions
+        changes = {s: each.change for s, each in enumerate(conditions.values()) if each.change}
+        doubted = changes.keys() | {s for s, station in enumerate(stations) if station.id in left_out}
+        baseline, fixes = self._learnt(places, doubted), Linearisation(self._site, [*places, *self._latest])
+        judged = [s for s, each in enumerate(stations) if each.id not in left_out and not fixes.measures_places[s]]
+        indices, losses = np.arange(len(fixes.used)), baseline.losses(fixes)
+        residuals = baseline.residuals(fixes, fixes.used_without(doubted) & (losses < ECHO_DB))
+        is_strong = (indices < len(places))[:, None] & (losses < ECHO_DB) & fixes.measured[..., COSINE]
+        # Paths that are far off are echoes, unless there are enough of them to show a large change.
+        is_near = fixes.used | residuals.is_near
+        is_far_off = (is_strong & ~is_near).sum(axis=0) >= LEAST_PLACES
+        counted = is_strong & (is_near | is_far_off)
+        found = departures(self._site, fixes, baseline, residuals, counted)
+        evidence = {}
+        for s in judged:
             own = residuals.values[:, s], residuals.precisions[:, s], residuals.others_misfit[:, s], fixes.used[:, s]
-            evidence = Evidence(fixes.positions, *own).at(slice(len(places)))
-            disagrees = np.count_nonzero(evidence.squared_distances()[-LATEST:] > DISAGREES) >= LEAST_LATEST
-            if s in earlier and is_undone(station.pose, _terms(earlier[s]), evidence):
+            evidence[s] = Evidence(indices, fixes.positions, *own, losses[:, s]).at(counted[:, s])
+        self._revise(changes, evidence, found, places)
+        self._suspect({s: found[s] for s in judged if not is_far_off[s]})
+        as_reported = fixes.residuals(fixes.used_without(doubted))
+        for s in judged:
+            sigmas = _latest_errors(as_reported, fixes.used[:, s] & (indices >= len(places)), s)
+            sigmas[_OFFSETS] = np.maximum(sigmas[_OFFSETS], baseline.unreported_sigmas[s])
+            sigmas = np.maximum(sigmas, MARGIN * np.abs(self._suspected_terms[s]))
+            conditions[stations[s].id] = Condition(changes.get(s), tuple(sigmas.tolist()) if sigmas.any() else None)
+        return conditions
+
+    def _learnt(self, places: list[Observation], doubted: set[int]) -> Baseline:
+        """The baseline from before these places. The history does not grow while a station is in doubt."""
+        history = {square: each for square, each in self._firsts.items() if each.serial < places[0].serial}
+        if doubted:
+            self._firsts = history
+        if self._baseline is None or len(history) + len(places) > GROWTH * self._learnt_places:
+            self._learnt_places = len(history) + len(places)
+            fixes = Linearisation(self._site, [*history.values(), *places], with_ranges=False)
+            self._baseline = Baseline(fixes, len(history), doubted)
+        return self._baseline
+
+    def _suspect(self, found: Mapping[int, Departure]) -> None:
+        greatest = max((each.nats for each in found.values()), default=0.0)
+        for s, departure in found.items():
+            if departure.nats > max(SUSPECT_NATS, RIVAL_SHARE * greatest):
+                self._suspected_terms[s] = departure.terms
+            elif departure.nats <= 0:
+                self._suspected_terms[s] = 0
+
+    def _revise(
+        self,
+        changes: dict[int, Change],
+        evidence: Mapping[int, Evidence],
+        found: list[Departure],
+        places: list[Observation],
+    ) -> None:
+        """One station that has changed makes all the others disagree too, so one at most is newly blamed."""
+        stations = self._site.stations
+        nats = {s: found[s].nats for s in evidence if len(evidence[s].used) >= LEAST_PLACES}
+        sound = [s for s in nats if s not in changes]
+        fits: dict[int, PoseChange] = {}
+        for s in changes.keys() & nats.keys():
+            pose, terms = stations[s].pose, _terms(changes[s])
+            if is_undone(pose, terms, evidence[s]):
                 del changes[s]
-            elif disagrees and (found := find_change(station.pose, evidence, self._extent)):
-                if s not in earlier:
-                    suspects[s] = found
-                elif _differs(station.pose, _terms(earlier[s]), found, evidence) and self._stands(s, found, doubted):
-                    changes[s] = _described(station, found, places)
-        ranked = sorted(suspects, key=lambda s: suspects[s].misfit)
-        if ranked and all(suspects[s].misfit > CLEAR_LEAD * suspects[ranked[0]].misfit for s in ranked[1:]):
-            s = ranked[0]
-            if self._stands(s, suspects[s], doubted):
-                changes[s] = _described(self._site.stations[s], suspects[s], places)
-        return changes
-
-    def _stands(self, s: int, found: PoseChange, doubted: set[int]) -> bool:
-        """Whether a station's change also holds against all the places that are remembered."""
-        memory, without = Linearisation(self._site, self._memory.in_order(), with_ranges=False), doubted | {s}
-        usual = _usual_misfit(memory, without)
-        least = ABOVE_USUAL**2 * usual if found.cosine_shift > GREATEST_BIAS else SMALL_ABOVE_USUAL**2 * (usual - 1)
-        return found.size > least and not _is_weakened(memory, without, s, found.explained)
+            elif nats[s] > ALARM_NATS:
+                fits[s] = fit_change(pose, evidence[s], found[s].places)
+        if sound and nats[first := max(sound, key=nats.__getitem__)] > ALARM_NATS:
+            rivals = [s for s in sound if nats[s] > RIVAL_SHARE * nats[first]]
+            tried = {s: fit_change(stations[s].pose, evidence[s], found[first].places) for s in rivals}
+            best, *others = sorted(tried, key=lambda s: tried[s].misfit)
+            if all(tried[s].misfit > CLEAR_LEAD * tried[best].misfit for s in others):
+                fits[best] = tried[best]
+        for s, fit in fits.items():
+            pose = stations[s].pose
+            is_shown = nats[s] > ALARM_NATS * max(fit.scatter, fit.others_scatter) and is_knock(
+                pose, fit, evidence[s], self._extent
+            )
+            if is_shown and (s not in changes or _differs(pose, _terms(changes[s]), fit, evidence[s])):
+                changes[s] = _described(stations[s], fit, [places[i] for i in evidence[s].indices[fit.explained]])
 
 
-def _usual_misfit(memory: Linearisation, without: set[int]) -> float:
-    """The median χ² for each degree of freedom that the other stations have, where the most of them see the user.
-
-    Arrays that are worse than the site file says disagree so much that a fix uses only two, which always agree. So
-    here every path counts that is too near to be an echo, and no vague range adds a degree of freedom.
-    """
-    is_direct = memory.used | _is_near(memory, memory.residuals(memory.used_without(without)))
-    is_direct[:, list(without)] = False
-    counts = is_direct.sum(axis=1)
-    fullest = counts >= np.sort(counts)[-LEAST_PLACES:].min()
-    return float(np.median(memory.residuals(is_direct).others_misfit[fullest, min(without)]))
-
-
-def _is_weakened(memory: Linearisation, without: set[int], s: int, explained: NDArray[np.bool_]) -> bool:
-    """Whether the `explained` ones of the latest places have a path so weak that it is an echo. A knock weakens none.
-
-    The level is taken against the other stations'. Until the station has a usual one, all are taken to have one scale.
-    """
-    others = memory.used_without(without)
-    levels = memory.levels[:, s] - (memory.levels * others).sum(axis=1) / np.maximum(others.sum(axis=1), 1)
-    since = np.flatnonzero(explained) + len(levels) - len(explained)
-    before = np.flatnonzero((memory.used[:, s] & others.any(axis=1))[: since[0]])
-    usual = np.quantile(levels[before], 0.75) if len(before) >= LEAST_LATEST else 0.0
-    return bool(np.median(levels[since]) < usual - ECHO_DB)
-
-
-def _is_near(fixes: Linearisation, residuals: Residuals) -> NDArray[np.bool_]:
-    """Which paths are too near the direct one to be an echo, shape (fixes, stations)."""
-    is_near = np.abs(residuals.values[..., [COSINE, UP_COSINE]]).max(axis=-1) < ECHO_COSINE
-    return np.asarray(is_near & fixes.measured[..., COSINE])
-
-
-def _suspected(fixes: Linearisation, residuals: Residuals, places: int, s: int) -> tuple[float, ...] | None:
-    """The errors that a station's latest residuals suggest, long before they show what has happened.
-
-    One user's fixes at one place say little, so there only a path that fusion took as direct counts. At different
-    places, so does any that is too near to be an echo.
-    """
-    values = residuals.values[:, s]
-    is_place = np.arange(len(values)) < places
-    is_near = _is_near(fixes, residuals)[:, s]
-    latest_places = is_place & (np.arange(len(values)) >= places - LATEST)
-    sigmas = np.zeros(len(POSE_TERMS))
-    window: NDArray[np.bool_]
-    for window in (latest_places & (fixes.used[:, s] | is_near), ~is_place & fixes.used[:, s]):
-        if window.sum() < LEAST_LATEST or fixes.measures_places[s]:
-            continue
-        squares = values[window] ** 2
-        disagrees = np.count_nonzero(squares > SUSPECT * residuals.variances[window, s], axis=0) >= LEAST_LATEST
-        if disagrees.any() and np.median(residuals.others_misfit[window, s]) < OTHERS_AGREE:
-            for coordinate, terms in _WIDENED_BY.items():
-                if disagrees[coordinate]:
-                    sigmas[terms] = np.maximum(sigmas[terms], np.sqrt(np.quantile(squares[:, coordinate], 0.75)))
-    return tuple(sigmas.tolist()) if sigmas.any() else None
+def _latest_errors(residuals: Residuals, window: NDArray[np.bool_], s: int) -> FloatArray:
+    """The errors over the POSE_TERMS that a station's residuals at these fixes suggest."""
+    sigmas, squares = np.zeros(len(POSE_TERMS)), residuals.values[window, s] ** 2
+    disagrees = np.count_nonzero(squares > SUSPECT * residuals.variances[window, s], axis=0) >= LEAST_LATEST
+    if disagrees.any() and np.median(residuals.others_misfit[window, s]) < OTHERS_AGREE:
+        for coordinate, terms in _WIDENED_BY.items():
+            if disagrees[coordinate]:
+                sigmas[terms] = np.sqrt(np.quantile(squares[:, coordinate], 0.75))
+    return sigmas
 
 
 def _differs(pose: Pose, earlier: FloatArray, found: PoseChange, evidence: Evidence) -> bool:
@@ -211,8 +202,7 @@ def _terms(change: Change) -> FloatArray:
     return terms
 
 
-def _described(station: Station, found: PoseChange, places: list[Observation]) -> Change:
-    since = [place for place, explained in zip(places, found.explained, strict=True) if explained]
+def _described(station: Station, found: PoseChange, since: list[Observation]) -> Change:
     # The first of them may be from before the change, and fit it by chance.
     user, first_epoch = to_record([(place.user, place.epoch) for place in since[2:]])
     turn, move = found.terms[ANGLES], found.terms[POSITION]
