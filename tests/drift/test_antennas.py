@@ -82,3 +82,16 @@ def test_antennas_that_surround_the_user_have_lost_their_phases_when_no_place_fi
     assert (follow(monitor, samples, estimate), monitor.is_judged) == (None, True)
     change = follow(monitor, samples * np.exp(2j * np.pi * rng.random(40)) * (np.arange(40) != 7), estimate)
     assert (change.kind, change.phase_error_deg, change.antennas) == ("phases", None, [7])
+
+
+def test_a_long_line_names_its_lost_antennas_while_the_direction_changes_slowly():
+    monitor = ArrayMonitor(replace(LINE, array=LinearArray(64, 0.0107)))
+    waves = np.exp(1j * np.outer(np.linspace(0.3, 1.2, 50), np.arange(64)))
+    noise = np.random.default_rng(8).normal(scale=0.2, size=(*waves.shape, 2)) @ [1, 1j]
+    assert follow(monitor, waves * ~np.isin(np.arange(64), [5, 40]) + noise).antennas == [5, 40]
+
+
+def test_an_antenna_in_a_dip_of_its_own_pattern_is_not_lost(traffic):
+    station, samples = traffic
+    monitor, gains = ArrayMonitor(station), np.where(np.arange(station.array.antennas) == 3, 0.2, 1)
+    assert (follow(monitor, scaled(samples, gains)), monitor.is_judged) == (None, True)

@@ -1,5 +1,7 @@
 """A station that is turned or moved, as the other stations see it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -70,3 +72,33 @@ def test_imperfect_arrays_and_a_long_blockage_are_no_drift():
         for reports in epochs_of(SITE, [walker.advance(0.4).copy() for _ in range(60)], scene, blocked):
             watched.fuse([reports])
             assert not watched.findings.poses
+
+
+def test_a_move_that_imperfect_arrays_would_hide_shows_against_their_history():
+    site = replace(SITE, ok_error=1.0, ok_ellipse=0.7)
+    scene, rng = Impaired(OpenScene(layout_seed=3), imperfection_db=-13, diffuse_db=-13), np.random.default_rng(4)
+    watched, places = Watched(site), rng.uniform(5, 45, (200, 2))
+    fixes = watched.fuse(epochs_of(site, places[:150], scene))
+    assert not watched.findings.poses
+    fixes += watched.fuse(epochs_of(knocked(site, "bs3", metres=(0, 0.5, 0)), places[150:], scene))
+    ((name, change),) = watched.findings.poses.items()
+    assert (name, change.kind, change.move_m[1]) == ("bs3", "moved", pytest.approx(0.5, abs=0.15))
+    # These lines report far smaller errors than they have, which the history shows too.
+    inside = [is_inside(fix, place) for fix, place in zip(fixes[50:], places[50:], strict=True) if fix.status == "ok"]
+    assert sum(inside) >= 0.85 * len(inside) > 20
+
+
+def test_a_large_turn_is_named_on_a_straight_walk(healthy):
+    watched = Watched(SITE)
+    watched.fuse(healthy)
+    watched.fuse(epochs_of(knocked(SITE, "bs2", 15), np.linspace((12, 25), (28, 25), 40)))
+    assert {name: round(change.turn_deg[0]) for name, change in watched.findings.poses.items()} == {"bs2": 15}
+
+
+def test_a_station_that_was_silent_throughout_the_history_has_a_bias_like_the_others():
+    scene, rng = Impaired(OpenScene(layout_seed=3), imperfection_db=-13), np.random.default_rng(4)
+    watched, epochs = Watched(SITE), epochs_of(SITE, rng.uniform(5, 45, (150, 2)), scene)
+    for epoch, reports in enumerate(epochs):
+        silent = replace(reports["bs4"], measurements=reports["bs4"].measurements[:0])
+        watched.fuse([reports if epoch >= 110 else reports | {"bs4": silent}])
+        assert not watched.findings.poses

@@ -35,6 +35,8 @@ SNAPSHOTS = 16
 """An array is judged by so many."""
 DISTINCT_RADIANS = 0.02
 """The least difference of two directions in k·d·u, which is 0.4° at half a wavelength. It must exceed its error too."""
+ROW_SIGMAS = 2.5
+"""Or, in a long row, so many times what is left of that error."""
 ALIKE = 0.5
 """Two signatures of irregular antennas are of one place if their squared correlation is above this."""
 LOST_PAIRS, LOST_POWER = 0.25, 0.3
@@ -120,6 +122,7 @@ class ArrayMonitor:
             return
         is_lost = self._lost(values) & (older | newer)
         if pairs is not None:
+            is_lost &= ~pairs.is_receiving
             error = pairs.phase_error(is_lost)
             if all((PairGains(half, self._axes).phase_error(is_lost) is None) == (error is None) for half in halves):
                 self._conclude(kept, is_lost, error is not None, error)
@@ -166,6 +169,8 @@ class ArrayMonitor:
             totals = turns.sum(axis=1)
             across = (turns * np.exp(-1j * np.angle(totals))[:, None]).imag
             sigmas = np.linalg.norm(across, axis=1) / np.maximum(np.abs(totals), np.finfo(float).eps)
+            # Along a row of n pairs all errors cancel but those of its ends, which leaves 1/√n of them.
+            sigmas *= min(ROW_SIGMAS * math.sqrt(np.mean(~np.isin(first, second))), 1)
             distances = np.maximum(distances, np.abs(np.angle(totals)) / np.maximum(sigmas, DISTINCT_RADIANS))
         return distances
 

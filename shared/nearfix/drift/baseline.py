@@ -68,6 +68,7 @@ class Baseline:
         # Arrays that are worse than they report disagree so much that a fix uses only two, which always agree.
         is_direct = is_believed & (fixes.used | fixes.residuals(fixes.used & is_believed).is_near)
         residuals, prior = fixes.residuals(is_direct), fixes.typical_variances()
+        prior = np.where(prior > 0, prior, prior.max(axis=0))  # a station that has been silent may yet report
         misfit = _usual_misfit(fixes, residuals, is_direct, history)
         hidden = np.full((stations, 2), GREATEST_HIDDEN_BIAS**2) * (prior[:, COSINES] > 0)
         if misfit is not None:
@@ -77,7 +78,7 @@ class Baseline:
         """Of each station's two cosines, the bias that its reports evidently leave out."""
         self._weights, self._scales = np.zeros((stations, COORDINATES, len(_MODES))), np.ones(COORDINATES)
         self._measured = np.flatnonzero(prior.any(axis=0))
-        variances = np.repeat(np.maximum(prior[:, self._measured], np.finfo(float).eps), len(_MODES))
+        variances = np.repeat(prior[:, self._measured], len(_MODES))
         self._covariance = np.diag(variances)
         if history:
             self._learn_biases(fixes, residuals, is_direct & is_history, variances)

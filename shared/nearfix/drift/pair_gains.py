@@ -21,6 +21,8 @@ LEVEL = 0.5
 FADED, UNFADED = 0.35, 0.7
 """Shares of a strong pair's |γ|. The phase turns over in every null of the fading, so it does not count below the
 first, and shows a jump only above the second."""
+FAINT, STEADY = 0.1, 0.6
+"""An antenna still receives if a pair has this share of a strong |γ|, and γ this share of its products' length."""
 SCATTERED = math.radians(65)
 """The RMS phase of γ from which the phases are lost. Random ones give 104°, and an array of −10 dB about 25°."""
 JUMP, JUMP_SIGMAS = math.radians(50), 6.0
@@ -52,6 +54,8 @@ class PairGains:
         self.is_coherent = True
         """Whether γ stands out from the noise and the echoes. Otherwise nothing here means anything."""
         self.has_directions = False
+        self.is_receiving = np.zeros(self._antennas, bool)
+        """Which antennas follow a neighbour's phase, as one does in a dip of its own pattern, and noise does not."""
         for first, second in axes:
             products = signatures[:, second] * signatures[:, first].conj()
             energies, vectors = np.linalg.eigh(products @ products.conj().T)
@@ -63,6 +67,9 @@ class PairGains:
             self.has_directions |= bool(spread > LEAST_SPREAD**2 * (1 - explained) / explained / (2 * len(first)))
             gains = weights.conj() @ products
             self._gains.append(gains / max(np.quantile(np.abs(gains), 0.9), _TINY))
+            is_steady = np.abs(gains) > STEADY * np.linalg.norm(products, axis=0)
+            for antennas in (first, second):
+                self.is_receiving[antennas] |= is_steady & (np.abs(self._gains[-1]) > FAINT)
 
     @property
     def is_level(self) -> bool:

@@ -115,7 +115,7 @@ class PoseMonitor:
             own = residuals.values[:, s], residuals.precisions[:, s], residuals.others_misfit[:, s], fixes.used[:, s]
             evidence[s] = Evidence(indices, fixes.positions, *own, losses[:, s]).at(counted[:, s])
         self._revise(changes, evidence, found, places)
-        self._suspect({s: found[s] for s in judged if not is_far_off[s]})
+        self._suspect({s: found[s] for s in judged if not is_far_off[s]}, changes.keys())
         as_reported = fixes.residuals(fixes.used_without(doubted))
         for s in judged:
             sigmas = _latest_errors(as_reported, fixes.used[:, s] & (indices >= len(places)), s)
@@ -135,8 +135,9 @@ class PoseMonitor:
             self._baseline = Baseline(fixes, len(history), doubted)
         return self._baseline
 
-    def _suspect(self, found: Mapping[int, Departure]) -> None:
-        greatest = max((each.nats for each in found.values()), default=0.0)
+    def _suspect(self, found: Mapping[int, Departure], changed: Collection[int]) -> None:
+        """Every station is widened whose change would explain the residuals nearly as well as the likeliest one's."""
+        greatest = max((each.nats for s, each in found.items() if s not in changed), default=0.0)
         for s, departure in found.items():
             if departure.nats > max(SUSPECT_NATS, RIVAL_SHARE * greatest):
                 self._suspected_terms[s] = departure.terms

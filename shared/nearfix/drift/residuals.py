@@ -105,7 +105,7 @@ class Linearisation:
     @property
     def neighbours(self) -> FloatArray:
         """How many of the fixes lie in each one's patch, itself included."""
-        places = self.positions[:, :2] / self._patch
+        places = (self.positions - self.positions[0])[:, :2] / self._patch
         squares = (places**2).sum(axis=1)
         return np.asarray(np.exp(places @ places.T - (squares + squares[:, None]) / 2).sum(axis=1))
 
