@@ -80,7 +80,7 @@ class Baseline:
         self._measured = np.flatnonzero(prior.any(axis=0))
         variances = np.repeat(prior[:, self._measured], len(_MODES))
         self._covariance = np.diag(variances)
-        if history:
+        if history > LEAST_PATCHES:  # fewer places would only teach it their own echoes
             self._learn_biases(fixes, residuals, is_direct & is_history, variances)
 
     def residuals(self, fixes: Linearisation, trust: FloatArray | NDArray[np.bool_]) -> Residuals:

@@ -49,6 +49,9 @@ LATEST, LEAST_LATEST, SUSPECT = 7, 5, 6.25
 needs no second place, and holds for an error that is older than the baseline."""
 OTHERS_AGREE = 3.0
 """The greatest χ² for each degree of freedom that the other stations may have, for the fault to be this one's."""
+CALM_TRUST, CALM_SKIPS = 0.7, 3
+"""While nothing is suspected and most of the latest residuals have this Student's weight, so many assessments in a row
+are cut short."""
 REWORDED_SHARE = 0.25
 """An alarm keeps its numbers while they give the station's residuals to within this share."""
 _OFFSETS = [POSE_TERMS.index("cosine offset"), POSE_TERMS.index("up cosine offset")]
@@ -76,7 +79,7 @@ class PoseMonitor:
         self._latest: deque[Observation] = deque(maxlen=LATEST)
         self._firsts: dict[tuple[int, int], Observation] = {}
         self._baseline: Baseline | None = None
-        self._learnt_places = 0
+        self._learnt_places = self._skips = 0
         self._suspected_terms = np.zeros((len(site.stations), len(POSE_TERMS)))
 
     def add(self, observation: Observation) -> None:
@@ -104,6 +107,10 @@ class PoseMonitor:
         judged = [s for s, each in enumerate(stations) if each.id not in left_out and not fixes.measures_places[s]]
         indices, losses = np.arange(len(fixes.used)), baseline.losses(fixes)
         residuals = baseline.residuals(fixes, fixes.used_without(doubted) & (losses < ECHO_DB))
+        is_calm = np.median(np.where(losses < ECHO_DB, residuals.trust, 1)[len(places) :], axis=0).min() > CALM_TRUST
+        if self._skips and is_calm and not changes:
+            self._skips -= 1
+            return conditions
         is_strong = (indices < len(places))[:, None] & (losses < ECHO_DB) & fixes.measured[..., COSINE]
         # Paths that are far off are echoes, unless there are enough of them to show a large change.
         is_near = fixes.used | residuals.is_near
@@ -122,6 +129,7 @@ class PoseMonitor:
             sigmas[_OFFSETS] = np.maximum(sigmas[_OFFSETS], baseline.unreported_sigmas[s])
             sigmas = np.maximum(sigmas, MARGIN * np.abs(self._suspected_terms[s]))
             conditions[stations[s].id] = Condition(changes.get(s), tuple(sigmas.tolist()) if sigmas.any() else None)
+        self._skips = 0 if any(each.suspected for each in conditions.values()) else CALM_SKIPS
         return conditions
 
     def _learnt(self, places: list[Observation], doubted: set[int]) -> Baseline:
