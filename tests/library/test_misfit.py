@@ -10,7 +10,7 @@ from nearfix.estimation.paths.screening import Screen
 from nearfix.receiver import Receiver
 from nearfix_simulator.fitting.trials import Kind, draw_site
 from nearfix_simulator.scenes import Impaired, OpenScene, random_positions, random_room
-from nearfix_simulator.sites import cell_site, hall_room, paper_site
+from nearfix_simulator.sites import cell_site, hall_room
 
 PANEL = nearfix.PlanarArray(4, 8, 0.08)
 BAND = (np.arange(64) - 31.5) * 100e6 / 64
@@ -90,15 +90,6 @@ def test_the_screen_tells_smooth_patterns_from_a_rooms_echoes(scene, share):
     screen = Screen(site.stations[0].radio, np.ones(PANEL.antennas))
     samples = scene.uplinks(site, random_positions(site, scene, rng, 10), rng, 20).samples.reshape(-1, 32, len(BAND))
     assert np.mean([screen.strongest_arrival(each).misfit for each in samples]) == pytest.approx(share, abs=0.1)
-
-
-def test_in_the_open_stations_that_disagree_a_little_are_all_kept_and_the_ellipses_grow():
-    site, rng, scene = paper_site(), np.random.default_rng(4), Impaired(OpenScene(), imperfection_db=-12)
-    users, locator = random_positions(site, scene, rng, 60), nearfix.Locator(site)
-    fixes = [locator.locate(samples) for samples in scene.uplinks(site, users, rng, 20).samples]
-    assert np.mean([verdict.state == "used" for fix in fixes for verdict in fix.stations]) > 0.9
-    errors = [(fix.position - user[:2], fix.covariance) for fix, user in zip(fixes, users, strict=True)]
-    assert np.mean([error @ np.linalg.solve(covariance, error) < 5.991 for error, covariance in errors]) > 0.8
 
 
 def test_a_source_near_an_ideal_line_of_four_gets_no_bias():

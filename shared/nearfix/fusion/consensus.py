@@ -18,7 +18,7 @@ from nearfix.fusion.error_scale import (
     log_evidence,
     scaled,
 )
-from nearfix.fusion.kernels.decision import AS_BOUNCE, BEHIND, NO_POSITION, UNUSED, USED, decide
+from nearfix.fusion.kernels.decision import AS_BOUNCE, BEHIND, NO_POSITION, USED, decide
 from nearfix.fusion.kernels.quadrature import MOST_POINTS
 from nearfix.fusion.kernels.records import QUADRATURE_POINT
 from nearfix.fusion.mounts import WallMounts
@@ -33,8 +33,6 @@ OUTSIDE = 6.6
 AGREES = 18.4
 """The squared Mahalanobis distance within which a measurement that was not used still points at the fix. It is the
 99.99% point of χ² with two degrees of freedom."""
-USUAL_MISFIT_NATS = 2.0
-"""For each path of a hypothesis. Noise gives its two coordinates one nat on average, and the fit takes some of that."""
 NEGLIGIBLE = 0.005
 """A rival less probable than this is not listed in the fix."""
 NAMED_RIVAL = 1 / 3
@@ -143,8 +141,6 @@ class Consensus:
         ideal = self._decide(self._ideal_stations, self._ideal_site, epoch, priors)
         if not (self._imperfect_arrays.may_be_hidden and len(epoch.records)):
             return ideal
-        if self._site.environment == "open" and _all_agree(ideal):
-            return ideal  # no allowance for echoes can have covered a bias, so the second fusion would only lose
         epoch = epoch._replace(records=self._imperfect_arrays.widened(*epoch))
         as_built = self._decide(self._as_built_stations, self._as_built_site, epoch, _NO_PRIORS)
         log_odds_of_ideal = LOG_ODDS_OF_IDEAL - SEEN_MISFIT_NATS * sum(saw_misfit)
@@ -243,15 +239,6 @@ class Consensus:
         if len(used) == 1:
             return "the snapshot fits no place well: the room or the radio may have changed since the survey"
         return "the paths may all be echoes: the position may be a mirror image"
-
-
-def _all_agree(decision: Decision) -> bool:
-    """Whether the heaviest hypothesis leaves out no station with a path, and fits those paths as noise allows."""
-    hypotheses = decision.hypotheses
-    if not len(hypotheses) or UNUSED in decision.outcomes["kind"].tolist():
-        return False
-    heaviest = hypotheses[hypotheses["log_weight"].argmax()]
-    return bool(heaviest["misfit"] < USUAL_MISFIT_NATS * heaviest["paths"])
 
 
 def _saw_misfit(reports: Mapping[str, Report], small_ids: set[str]) -> list[bool]:

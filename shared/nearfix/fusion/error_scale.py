@@ -40,8 +40,8 @@ _PARABOLA = np.vander(_DEVIATIONS, 3) @ np.linalg.inv(np.vander(_DEVIATIONS[::2]
 """The log evidence is smooth in ln s. This interpolates it to all of the SCALES from every second one."""
 LEAST_HIDDEN_MISFIT = 0.01
 """The least ρ (−20 dB) of an imperfect array whose station saw none."""
-LEAST_HIDDEN_BIAS = 0.002
-"""The least bias (0.1°) in the cosines of such an array, however large it is: its mount and radome turn all alike."""
+LEAST_HIDDEN_BIAS = 0.005
+"""The least bias (0.3°) in the cosines of such an array, however large it is: its mount and radome turn all alike."""
 LOG_ODDS_OF_IDEAL = 4.0
 """The prior odds that arrays are ideal, where no station saw a misfit."""
 SEEN_MISFIT_NATS = 4.0
@@ -69,8 +69,9 @@ class ImperfectArrays:
         self._subcarriers = np.array([len(station.radio.offsets) for station in site.stations])
         # A small station's report always allows for its array's errors.
         self._is_unstated = np.array([s.direction_sigma is None and not s.radio.is_small for s in site.stations])
-        self.may_be_hidden = bool(self._is_unstated.any())
-        """Whether to try for a misfit that no station saw."""
+        self.may_be_hidden = site.environment == "reflective" and bool(self._is_unstated.any())
+        """Whether to try for a misfit that no station saw. In the open, a site is taken at its word, so that a slightly
+        wrong pose shows as a rejected station and gets its hint."""
 
     def widened(self, records: Measurements, starts: IntArray, noise_variances: FloatArray) -> Measurements:
         """A copy of one epoch's records in which every path has a bias, unless its station states its own error.
