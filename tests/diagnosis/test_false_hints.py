@@ -12,7 +12,7 @@ from nearfix.diagnosis.evidence import Evidence
 from nearfix.diagnosis.scoring import Scorer
 from nearfix.diagnosis.trial import Trial
 from nearfix_simulator.scenes import Impaired, OpenScene
-from tests.diagnosis.support import PANELS, changed, examine, only_hint, record
+from tests.diagnosis.support import FIELD, PANELS, changed, examine, line, only_hint, position, record, recorded
 
 WAVELENGTH = 0.163
 RAIL = np.outer(0.02 * np.arange(1, 51), [1, 0, 0])
@@ -71,6 +71,20 @@ def test_reversed_columns_on_the_midpoints_of_a_hall_fit_as_well_as_swapped_stat
     finding, mended = only_hint(PANELS, mirrored)
     assert ({"antenna_order", "order"} <= set(finding.causes), mended) == (True, None)
     assert only_hint(PANELS, mirrored, positions)[0].causes == ("antenna_order",)
+
+
+def test_a_site_and_a_truth_in_centimetres_fit_as_well_as_a_longer_wavelength():
+    site = changed(FIELD, array=line(64))
+    samples, positions = record(site, count=10)
+    typed = replace(changed(site, position=position(lambda *xyz: np.multiply(xyz, 100))), area=((0, 0), (5000, 5000)))
+    finding, mended = only_hint(typed, samples, 100 * positions)
+    assert (set(finding.causes), mended) == ({"units", "wavelength"}, None)
+
+
+def test_swapped_halves_under_the_other_phase_sign_are_neither_a_reversal_nor_two_polarizations():
+    samples = np.roll(recorded("field")[0][:10], 128, axis=2).conj()
+    stations = examine(FIELD, samples).mended.stations
+    assert {(s.phase_sign, s.antenna_order) for s in stations} == {(1, tuple(np.roll(np.arange(256), 128)))}
 
 
 def test_an_order_that_was_not_tried_is_not_ruled_out():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +26,12 @@ class Evidence:
     unknown_gains: bool = False
     """Whether the antennas' phases are still to be learnt, as in a walk for a calibration."""
     suspicious: bool = True
-    """Whether the fit was poor. If it was not, the arrays are taken to have their declared shapes."""
+    """Whether the fit was poor. If it was not, only each station's own samples are looked at."""
+
+    @property
+    def is_calibrated_walk(self) -> bool:
+        """Whether a calibration has fitted these samples well, so that only their ranges can still be wrong."""
+        return self.unknown_gains and not self.suspicious
 
     @property
     def truth(self) -> FloatArray | None:
@@ -52,10 +58,15 @@ class Evidence:
     def levelled(self, column: int) -> ComplexArray:
         return level(self.site.stations[column], self.samples[column])
 
+    @cached_property
+    def scenes(self) -> FloatArray:
+        """Each station's `scene_weights`, shape (epochs, stations)."""
+        return np.column_stack([scene_weights(self.levelled(column)) for column in range(len(self.samples))])
+
+    @cached_property
     def weights(self) -> FloatArray:
         """Each epoch's weight: 1, or 1/n for each of n epochs at which most stations see the same scene."""
-        own = np.array([scene_weights(self.levelled(column)) for column in range(len(self.samples))])
-        return np.array([np.median(epoch[epoch > 0]) if epoch.any() else 0.0 for epoch in own.T])
+        return np.array([np.median(epoch[epoch > 0]) if epoch.any() else 0.0 for epoch in self.scenes])
 
     def with_samples(self, convert: Callable[[ComplexArray], ComplexArray], ids: Collection[str]) -> Self:
         pairs = zip(self.ids, self.samples, strict=True)
@@ -88,6 +99,10 @@ class Correction:
     """The share of the power that it may gain on right data too, by giving the model more freedom."""
     is_evident: bool = False
     """Whether the samples show the mistake by themselves, so that any sure gain confirms it."""
+    is_of_radio: bool = False
+    """Whether it was found by one station's focus, and so is judged by that alone."""
+    is_provisional: bool = False
+    """Whether it serves only while the radios are searched, since the search of the site can tell more."""
     advises_calibration: bool = False
 
     def at(self, ids: Iterable[str]) -> Self:

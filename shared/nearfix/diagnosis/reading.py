@@ -9,10 +9,12 @@ is calibrated, the better of the two counts, because its gains may hold only tog
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from nearfix.adjustment.sightings import STRONG
+from nearfix.adjustment.sightings import COSINES, STRONG
 from nearfix.diagnosis.evidence import Evidence, with_stations
 from nearfix.diagnosis.samples import Mask, factors, flat, level, likeness, phases, same_scene
 from nearfix.estimation.measurement import MEASUREMENT, Measurements, Report
@@ -30,6 +32,8 @@ _PATHS = 3  # of a report's strong paths, any of which may be the direct one
 _MOSTLY_CONSTANT = 0.5  # the share of the power in the samples' mean, above which that mean is not taken for a path
 _STEADY_OVER_BAND = 0.6  # the squared mean of an antenna's phasors over the band, below which it has a delay of its own
 _ASSUMED_RANGE = 0.25  # of the site's extent. Nearer than most users, so that their wavefronts stay convex against it.
+_LOOSE_COSINE = 0.025  # what fusion is told of each bearing's error, so that a pose by tape and eye still gives a fix
+_LOOSE_DELAY = 1e-6  # seconds: the same for the clocks
 _POSE = {"id", "url", "position", "rotation", "tilt", "roll", "position_sigma", "rotation_sigma", "timing_sigma"}
 _RADIO_FIELDS = [field.name for field in fields(Station) if field.name not in {*_POSE, "combiner"}]
 
@@ -45,6 +49,21 @@ class Reading:
     """The strong paths, shape (epochs, _PATHS). Where there are fewer, the gain is zero."""
     noise_variances: FloatArray
 
+    def report(self, epoch: int) -> Report:
+        return Report(self.paths[epoch][self.paths["gain"][epoch] != 0], self.noise_variances[epoch])
+
+    @cached_property
+    def loose_reports(self) -> dict[int, Report]:
+        """By epoch, the paths with wide errors in their bearings, and very wide ones in their ranges and delays."""
+        paths = self.paths.copy()
+        paths["weight"] = 0
+        for cosine in set(COSINES) & set(self.radio.observes):
+            paths["covariance"][..., cosine, cosine] += _LOOSE_COSINE**2
+        paths["covariance"][..., INVERSE_RANGE, INVERSE_RANGE] += paths["mean"][..., INVERSE_RANGE] ** 2
+        paths["covariance"][..., DELAY, DELAY] += _LOOSE_DELAY**2 * (DELAY in self.radio.observes)
+        loose = replace(self, paths=paths)
+        return {epoch: loose.report(epoch) for epoch in np.flatnonzero(paths["gain"].any(axis=1)).tolist()}
+
     def rescaled(self, radio: Radio) -> "Reading":
         """As a radio with another carrier or spacing would read the same phases: the same, in resolution cells."""
         scales = np.nan_to_num(radio.resolution / self.radio.resolution, nan=1.0)
@@ -56,6 +75,15 @@ class Reading:
         paths["gain"] *= after > paths["mean"][..., UP_COSINE] ** 2
         paths["mean"][..., INVERSE_RANGE] *= np.where(after > 0, before / after, 1)
         return replace(self, radio=radio, paths=paths)
+
+
+class LearntPhases(NamedTuple):
+    """A station's focus as given, and with antenna phases that are learnt from its samples."""
+
+    station: Station
+    before: float
+    after: float
+    has_delays: bool
 
 
 def radio_key(station: Station) -> Hashable:

@@ -10,9 +10,9 @@ whenever a miss halves, until only noise is left. So one mistake shows while ano
 by shrinking. A fix can meet as many measurements as it has coordinates, so that many merits of each epoch do not count.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,33 +21,19 @@ from nearfix.diagnosis.evidence import Evidence
 from nearfix.diagnosis.reading import Reader, Reading
 from nearfix.diagnosis.samples import Mask
 from nearfix.errors import InputError
-from nearfix.estimation.measurement import Report
 from nearfix.fusion_centre import FusionCentre
-from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE
+from nearfix.model.coordinates import COSINE, INVERSE_RANGE
 from nearfix.site.model import Site, Station
-from nearfix.types import FloatArray, IntArray
+from nearfix.types import FloatArray
 
-TRUTH_SIGMA = 0.005
-"""Metres. A true position is not taken to be more exact than this."""
-
+_TRUTH_ANGLE = 2e-4  # radians: the error of a true position. In metres, it would favour a larger site.
 _REACH = 0.15  # R in a cosine at half a wavelength's spacing, or half a beam if that is more
-_LOOSE_COSINE = 0.025  # what fusion is told of each bearing's error, so that a pose by tape and eye still gives a fix
-_LOOSE_DELAY = 1e-6  # seconds: the same for the clocks
 _CURVATURE_ERROR = 0.005  # relative. An echo bends a wavefront by more than noise does.
 _LEAST_CURVATURE_MERIT = -2.0
 _FOCUS_NATS = 3.0  # for each factor of e by which the power outside the strongest path falls
 _ECHO_SHARE = 0.1  # of the power: what is taken to stay outside it in any case
 _AREA_MARGIN = 0.05  # of the area's size. A user who is further out is outside it.
 _OUTSIDE = 0.5  # what is left of the merit of a fix outside the area
-
-
-class Match(NamedTuple):
-    """One station's paths against the users. Of each epoch's paths, the best counts."""
-
-    merits: FloatArray
-    """Of the two cosines and the curvature, shape (epochs, 3)."""
-    misses: FloatArray
-    """The larger cosine's miss over its R, up to 1, shape (epochs,)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +44,7 @@ class Score:
     """Of all stations together, focus included, shape (epochs,)."""
     own_merits: FloatArray
     misses: FloatArray
-    """As in a Match: from the truth if there is one, and else from the fix."""
+    """The larger cosine's miss over its R, up to 1: from the truth if there is one, and else from the fix."""
     users: FloatArray
     """The fixes, shape (epochs, 3); NaN where there is none."""
 
@@ -70,45 +56,45 @@ class Scorer(Reader):
         super().__init__()
         self._stated = {station.id: (station.position_sigma, station.rotation_sigma) for station in site.stations}
 
-    def score(
-        self, evidence: Evidence, *, thorough: bool = True, epochs: IntArray | None = None, like: Evidence | None = None
-    ) -> Score:
-        """Only these `epochs` get a fix, if given. Paths are taken from `like`, if only its arrays' sizes differ."""
+    def score(self, evidence: Evidence, *, thorough: bool = True, like: Evidence | None = None) -> Score:
+        """The paths are rescaled from those of `like`, if given, which differs only in its arrays' sizes."""
         site = evidence.site
         readings = [self._reading(evidence, column, thorough, like) for column in range(len(site.stations))]
-        focus = np.column_stack([reading.focus for reading in readings])
-        users = np.full((len(focus), 3), np.nan)
-        own_merits = focus_merit(focus)
-        merit = own_merits.sum(axis=1)
-        misses = np.ones(focus.shape)
-        tracks = []
-        if not evidence.unknown_gains:
-            users = loose_fixes(site, readings, epochs)
-            tracks.append(users)
-        if (truth := true_track(evidence, users)) is not None:
-            tracks.append(truth)
-        for track in tracks:
-            pairs = zip(readings, site.stations, strict=True)
-            matches = [self.match(evidence, reading, station, track) for reading, station in pairs]
-            merits, misses = (np.stack(part, axis=1) for part in zip(*matches, strict=True))
-            own_merits = own_merits + merits.sum(axis=2)
-            ranked = np.sort(merits.reshape(len(merits), -1), axis=1)
-            if track is users:
-                merit = merit + ranked[:, : -site.dimensions].sum(axis=1) * np.where(inside(site, users), 1, _OUTSIDE)
-            else:
-                merit = merit + ranked.sum(axis=1)
-        return Score(merit, own_merits, misses, users)
 
-    def match(self, evidence: Evidence, reading: Reading, station: Station, users: FloatArray) -> Match:
-        """For users of shape (epochs, 3), which are NaN where unknown."""
+        def matches(users: FloatArray) -> Iterator[FloatArray]:
+            own = [self.match(evidence, *pair, users) for pair in zip(readings, site.stations, strict=True)]
+            return (np.stack(part, axis=1) for part in zip(*own, strict=True))
+
+        own_merits = focus_merit(np.column_stack([reading.focus for reading in readings]))
+        merit, misses = own_merits.sum(axis=1), np.ones(own_merits.shape)
+        fixes = np.full((len(merit), 3), np.nan)
+        if not evidence.unknown_gains:
+            fixes = loose_fixes(site, readings)
+            merits, misses = matches(fixes)
+            own_merits += merits.sum(axis=2)
+            spare = np.sort(merits.reshape(len(merits), -1), axis=1)[:, : -site.dimensions]
+            merit += spare.sum(axis=1) * np.where(inside(site, fixes), 1, _OUTSIDE)
+        if (truth := true_track(evidence, fixes)) is not None:
+            merits, misses = matches(truth)
+            own_merits += merits.sum(axis=2)
+            merit += merits.sum(axis=(1, 2))
+        return Score(merit, own_merits, misses, fixes)
+
+    def match(
+        self, evidence: Evidence, reading: Reading, station: Station, users: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Of the path that points best at each user: the merits of its two cosines and its curvature, and its miss.
+
+        The users have the shape (epochs, 3), as the merits do, and are NaN where unknown.
+        """
         radio, mean = reading.radio, reading.paths["mean"]
         variances = np.diagonal(reading.paths["covariance"], axis1=2, axis2=3)
         expected = station.pose.direct_path(users)[:, None]
         counts = (reading.paths["gain"] != 0) & ((station.pose.ahead(users) > 0) | station.array.all_round)[:, None]
         counts &= np.isfinite(users).all(axis=1, keepdims=True)
         position_sigma, rotation_sigma = self._stated[station.id]
-        position_variance = position_sigma**2 + TRUTH_SIGMA**2 * (evidence.positions is not None)
-        pose_variance = rotation_sigma**2 + position_variance * expected[..., INVERSE_RANGE] ** 2
+        truth_sigma = 0.0 if evidence.positions is None else _TRUTH_ANGLE
+        pose_variance = rotation_sigma**2 + (position_sigma * expected[..., INVERSE_RANGE]) ** 2 + truth_sigma**2
 
         periods, is_measured = cosine_periods(radio), np.array([cosine in radio.measures for cosine in COSINES])
         reach = _REACH * np.where(np.isfinite(radio.periods[COSINES]), periods / 2, 1)
@@ -134,7 +120,7 @@ class Scorer(Reader):
         merits = np.where(counts[..., None], np.nan_to_num(np.dstack([bearings, curvatures])), 0)
         best = np.arange(len(merits)), merits[..., :2].sum(axis=2).argmax(axis=1)
         misses = np.where(counts, np.minimum(np.abs(errors) / reach, 1).max(axis=-1), 1)
-        return Match(merits[best], misses[best])
+        return merits[best], misses[best]
 
     def _reading(self, evidence: Evidence, column: int, thorough: bool, like: Evidence | None) -> Reading:
         if like is not None and (reading := self.read(like, column, thorough=thorough)).paths["gain"].any():
@@ -147,26 +133,19 @@ def focus_merit(focus: FloatArray) -> FloatArray:
     return np.asarray(-_FOCUS_NATS * np.log1p(-(1 - _ECHO_SHARE) * focus))
 
 
-def loose_fixes(site: Site, readings: list[Reading | None] | list[Reading], epochs: IntArray | None) -> FloatArray:
-    """Fusion's fixes as (x, y, z) from bearings with wide errors, and from ranges and delays with very wide ones."""
-    reports: list[dict[str, Report]] = [{} for _ in next(reading for reading in readings if reading).heard]
-    users = np.full((len(reports), 3), np.nan)
-    for station, reading in zip(site.stations, readings, strict=True):
-        if reading is not None:
-            paths = reading.paths.copy()
-            paths["weight"] = 0
-            for cosine in set(COSINES) & set(reading.radio.observes):
-                paths["covariance"][..., cosine, cosine] += _LOOSE_COSINE**2
-            paths["covariance"][..., INVERSE_RANGE, INVERSE_RANGE] += paths["mean"][..., INVERSE_RANGE] ** 2
-            paths["covariance"][..., DELAY, DELAY] += _LOOSE_DELAY**2 * (DELAY in reading.radio.observes)
-            for epoch in range(len(reports)) if epochs is None else epochs:
-                if len(own := paths[epoch][paths["gain"][epoch] != 0]):
-                    reports[epoch][station.id] = Report(own, reading.noise_variances[epoch])
+def loose_fixes(site: Site, readings: list[Reading]) -> FloatArray:
+    """Fusion's fixes as (x, y, z) from the readings' `loose_reports`. They are NaN where there is none."""
+    users = np.full((len(readings[0].heard), 3), np.nan)
     with suppress(InputError):  # the site cannot locate at all
-        fusion = FusionCentre(replace(site, environment="open", walls=())) if any(reports) else None
-        for epoch, own_reports in enumerate(reports):
-            if fusion and own_reports and (position := fusion.fuse(own_reports).position) is not None:
-                users[epoch] = [*position, site.user_height][:3]
+        fusion = None
+        for epoch, user in enumerate(users):
+            pairs = zip(site.stations, readings, strict=True)
+            if reports := {
+                s.id: reading.loose_reports[epoch] for s, reading in pairs if epoch in reading.loose_reports
+            }:
+                fusion = fusion or FusionCentre(replace(site, environment="open", walls=()))
+                if (position := fusion.fuse(reports).position) is not None:
+                    user[:] = [*position, site.user_height][:3]
     return users
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfix.diagnosis import wording
 from nearfix.diagnosis.corrections.order import reordering
-from nearfix.diagnosis.evidence import Evidence, spread, with_stations
+from nearfix.diagnosis.evidence import Evidence, spread
 from nearfix.diagnosis.examination import examine
 from nearfix.diagnosis.findings import Diagnosis, Finding
 from nearfix.diagnosis.scoring import Scorer
@@ -18,8 +18,8 @@ from nearfix.errors import InputError
 from nearfix.recordings.layout import order_by_size
 from nearfix.recordings.recording import block_shape, corner, padded
 from nearfix.site.looks import strongest_look, with_one_look
-from nearfix.site.model import Site, Station
-from nearfix.types import ComplexArray, FloatArray
+from nearfix.site.model import Site
+from nearfix.types import ComplexArray, FloatArray, IntArray
 
 EPOCHS = 16
 """A diagnosis looks at this many epochs at most, spread evenly over those it is given."""
@@ -84,64 +84,56 @@ def _diagnosis(
     suspicious: bool,
     unknown_gains: bool,
 ) -> Diagnosis:
-    of_part = partial(_diagnosis, count=count, positions=positions, suspicious=suspicious, unknown_gains=unknown_gains)
-    if (plain := with_one_look(site)) is not site:
-        found = of_part(plain, lambda row: _one_look(site, read(row)))
-        return replace(found, mended=found.mended and _with_looks_of(site, found.mended))
-    if any(station.radio.is_small for station in site.stations):
-        return _of_larger_stations(site, read, of_part, suspicious)
+    """Examine the strongest look of each station that is not small.
+
+    A wrong setting spoils all looks alike, and any phases fit some direction at one to three antennas.
+    """
+    plain = with_one_look(site)
+    larger = [i for i, station in enumerate(plain.stations) if not station.radio.is_small]
+    diagnosis = Diagnosis()
+    if larger and count:
+        part = replace(plain, stations=tuple(plain.stations[i] for i in larger))
+        rows, positions = _chosen_rows(part, count, positions)
+
+        def epoch(row: int) -> ComplexArray:
+            return np.asarray((read(row) if plain is site else _one_look(site, read(row)))[larger])
+
+        epochs = [epoch(row) for row in rows.tolist()]
+        previous = [epoch(row - 1) if row else np.zeros_like(epochs[0]) for row in rows.tolist()]
+        block, before = _stacked(epochs), _stacked(previous)
+        evidence = Evidence(part, _split(part, block), rows, positions, unknown_gains, suspicious)
+        with np.errstate(all="ignore"):
+            order = order_by_size(part.stations, block)
+            diagnosis = _reordered(evidence, order, block, before) if order else examine(evidence, _split(part, before))
+    if suspicious and not diagnosis.findings and len(larger) < len(site.stations):
+        return replace(diagnosis, observation=_NOT_EXAMINED)
+    return replace(diagnosis, mended=diagnosis.mended and _whole(site, diagnosis.mended, larger))
+
+
+def _chosen_rows(site: Site, count: int, positions: FloatArray | None) -> tuple[IntArray, FloatArray | None]:
+    """Epochs that are spread over the recording, and its truth. That is used only if enough epochs have one."""
     size = sum(int(np.prod(station.snapshot_shape)) for station in site.stations)
-    wanted, rows = max(_FEWEST_EPOCHS, min(EPOCHS, _MOST_SAMPLES // size)), np.arange(count)
+    wanted = max(_FEWEST_EPOCHS, min(EPOCHS, _MOST_SAMPLES // size))
     if positions is not None:
         known = np.flatnonzero(np.isfinite(positions[:, :2]).all(axis=1))
-        rows, positions = (known, positions) if len(known) >= min(count, wanted) / 2 else (rows, None)
-    if not len(rows):
-        return Diagnosis()
-    rows = rows[spread(len(rows), wanted)]
-    epochs = [read(row) for row in rows.tolist()]
-    previous = [read(row - 1) if row else np.zeros_like(epochs[0]) for row in rows.tolist()]
-    block, before = _stacked(epochs), _stacked(previous)
-    evidence = Evidence(site, _split(site, block), rows, positions, unknown_gains, suspicious or unknown_gains)
-    with np.errstate(all="ignore"):
-        if order := order_by_size(site.stations, block):
-            return _reordered(evidence, order, block, before)
-        return examine(evidence, _split(site, before), suspicious=suspicious)
-
-
-def _of_larger_stations(
-    site: Site, read: Callable[[int], ComplexArray], of_part: Callable[..., Diagnosis], suspicious: bool
-) -> Diagnosis:
-    """Any phases fit some direction at one to three antennas, so such stations are left out of a diagnosis."""
-    larger = [i for i, station in enumerate(site.stations) if not station.radio.is_small]
-    diagnosis = Diagnosis()
-    if larger:
-        part = replace(site, stations=tuple(site.stations[i] for i in larger))
-        diagnosis = of_part(part, lambda row: read(row)[larger])
-    if diagnosis.mended is not None:
-        mended = dict(zip(larger, diagnosis.mended.stations, strict=True))
-        stations = tuple(mended.get(i, station) for i, station in enumerate(site.stations))
-        diagnosis = replace(diagnosis, mended=replace(diagnosis.mended, stations=stations))
-    if suspicious and not diagnosis.findings:
-        diagnosis = replace(diagnosis, observation=_NOT_EXAMINED)
-    return diagnosis
+        if len(known) >= min(count, wanted) / 2:
+            return known[spread(len(known), wanted)], positions
+    return spread(count, wanted), None
 
 
 def _one_look(site: Site, epoch: ComplexArray) -> ComplexArray:
-    """An epoch with only the strongest look of each snapshot. A wrong setting spoils all looks alike."""
     looks = [strongest_look(s, own[corner(site, s)][None]) for s, own in zip(site.stations, epoch, strict=True)]
     return np.asarray(padded(with_one_look(site), looks)[0])
 
 
-def _with_looks_of(site: Site, mended: Site) -> Site:
-    """The mended site of one look, with the looks of the site that was given."""
-
-    def restored(station: Station) -> Station:
+def _whole(site: Site, mended: Site, columns: list[int]) -> Site:
+    """The mended site of the stations in these columns, with the given site's other stations and its looks."""
+    stations = list(site.stations)
+    for column, station in zip(columns, mended.stations, strict=True):
         given = site.station(station.id)
-        if given.polarization == "both":
-            station = replace(station, polarizations=2, polarization="both")
-        return replace(station, looks=given.looks, look_carriers=given.look_carriers)
-
-    return with_stations(mended, restored)
+        both: dict[str, Any] = {"polarizations": 2, "polarization": "both"} if given.polarization == "both" else {}
+        stations[column] = replace(station, looks=given.looks, look_carriers=given.look_carriers, **both)
+    return replace(mended, stations=tuple(stations))
 
 
 def _reordered(given: Evidence, order: list[int], block: ComplexArray, before: ComplexArray) -> Diagnosis:
@@ -149,7 +141,7 @@ def _reordered(given: Evidence, order: list[int], block: ComplexArray, before: C
 
     def under(ids: Iterable[str]) -> Evidence:
         site = replace(given.site, stations=tuple(map(given.site.station, ids)))
-        return replace(given, site=site, samples=_split(site, block))
+        return replace(given, site=site, samples=_split(site, block), suspicious=True)
 
     ids = [station.id for station in given.site.stations]
     sized = under(ids[i] for i in order)

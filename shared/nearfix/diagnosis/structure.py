@@ -10,6 +10,7 @@ from nearfix.diagnosis.corrections.encodings import spans_a_turn
 from nearfix.diagnosis.evidence import Evidence
 from nearfix.diagnosis.findings import Cause, Finding, naming
 from nearfix.diagnosis.samples import Mask, factors, flat, level, likeness, phases, unit_power
+from nearfix.diagnosis.scoring import Scorer
 from nearfix.diagnosis.trial import Trial
 from nearfix.model.arrays import MIN_ANTENNAS
 from nearfix.site.model import Station
@@ -72,20 +73,33 @@ _FAULTS: tuple[tuple[Cause, Callable[[Station, ComplexArray], bool], str], ...] 
 )
 
 
-def without_direction(evidence: Evidence) -> list[Finding]:
+def faults(scorer: Scorer, evidence: Evidence, previous: tuple[ComplexArray, ...]) -> tuple[list[Finding], Evidence]:
+    """The findings, and the evidence without their stations. `previous` holds the samples of the epoch before each."""
+
+    def rest() -> Evidence:
+        return evidence.without({name for finding in findings for name in finding.stations})
+
+    findings = _without_direction(evidence)
+    if not evidence.is_calibrated_walk:
+        findings += _frozen(rest(), previous)
+        findings += _copied(Trial(scorer, rest()))
+    return findings, rest()
+
+
+def _without_direction(evidence: Evidence) -> list[Finding]:
     """The stations whose samples cannot hold a direction."""
     groups: dict[tuple[Cause, str], list[str]] = {}
     for column, (station, samples) in enumerate(zip(evidence.site.stations, evidence.samples, strict=True)):
-        if len(heard := samples[evidence.levelled(column).any(axis=(1, 2))]):
-            for cause, words in [(cause, words) for cause, holds, words in _FAULTS if holds(station, heard)][:1]:
-                groups.setdefault((cause, words), []).append(station.id)
+        heard = samples[evidence.levelled(column).any(axis=(1, 2))]
+        if len(heard) and (fault := next(((c, words) for c, holds, words in _FAULTS if holds(station, heard)), None)):
+            groups.setdefault(fault, []).append(station.id)
     return [
         Finding((cause,), tuple(ids), f"At {naming(evidence.site, ids)}, {words}")
         for (cause, words), ids in groups.items()
     ]
 
 
-def frozen(evidence: Evidence, previous: tuple[ComplexArray, ...]) -> list[Finding]:
+def _frozen(evidence: Evidence, previous: tuple[ComplexArray, ...]) -> list[Finding]:
     """The stations that repeat their snapshot of the epoch before, `previous`, while others receive something new."""
     stale = np.column_stack(list(map(_repeats, evidence.samples, previous)))
     heard = np.column_stack([np.nan_to_num(flat(own)).any(axis=1) for own in evidence.samples])
@@ -98,7 +112,7 @@ def frozen(evidence: Evidence, previous: tuple[ComplexArray, ...]) -> list[Findi
     ]
 
 
-def copied(trial: Trial) -> list[Finding]:
+def _copied(trial: Trial) -> list[Finding]:
     """Of two stations with the same samples, the one that disagrees with the rest."""
     ids, samples, findings = trial.evidence.ids, trial.evidence.samples, {}
     for pair in combinations(range(len(ids)), 2):

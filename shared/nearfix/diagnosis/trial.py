@@ -1,40 +1,32 @@
-"""One account of a poor fit on trial: its score, the locator's own fixes, and the tests that it must pass."""
+"""One account of a poor fit on trial: the corrected evidence, its score, and the locator's own fixes."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from nearfix.diagnosis.evidence import Account, Correction, Evidence, applied
-from nearfix.diagnosis.samples import Mask, is_varied
-from nearfix.diagnosis.scoring import TRUTH_SIGMA, Score, Scorer, inside
+from nearfix.diagnosis.evidence import Account, Evidence, applied, spread
+from nearfix.diagnosis.samples import Mask, factors
+from nearfix.diagnosis.scoring import Score, Scorer, inside
 from nearfix.errors import InputError
 from nearfix.estimation.places.area import measures_position
 from nearfix.fusion.results import longest_semi_axis
 from nearfix.locator import Locator
 from nearfix.types import FloatArray
 
-SURE = 4.0
-"""Standard errors by which a gain must exceed zero. It is so many because hundreds of corrections are tried."""
-LIKELY = 2.2
-"""The same for a step of a search, whose result is tested again."""
-LEAST_NATS = 8.0
-"""The merit that a correction must gain over all scenes. One in some 3,000 gains as much by chance."""
+TRUTH_SIGMA = 0.005
+"""Metres. A true position is not taken to be more exact than this."""
 POINTS_AT = 0.3
 """Of the miss of a chance match. A bearing that misses by less points at its user, given a pose by tape and eye."""
 SOUND = 0.7
 """The share of a station's snapshots that agree where nothing is wrong. The others may be blocked."""
-FOCUSED = 0.25
-"""With less focus, a station receives no one wavefront."""
 
 _TRUTH_GATE = 14.0  # χ² of two coordinates at 99.9%, and of three at 99.7%
-_CLEAR_FOCUS = 0.4  # a corrected station must reach this, or else FOCUSED and twice what it had
-_LEAST_RECOVERED = 0.1  # of the power outside the strongest path
-_LEAST_EVIDENT_GAIN = 0.002  # one dead antenna in 500
-_POOLED_SCENES = 12  # over all stations, whose echoes differ: enough for a correction that adds no freedom
-_ONE_SCENE_FOCUS = 0.6  # some wrong order suits the echoes of any one scene, but not as well as this
-_ONE_SCENE_GAIN = 0.25  # of that focus
+_PROBES = 4  # epochs
+_UNKNOWN_GAIN_PROBES = 6  # the gains and their offset take up one epoch each
+_NATS_PER_NUMBER = 2.0  # what fitting one number gains on right data, with a margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +65,42 @@ class Trial:
     account: Account = ()
 
     def then(self, account: Account) -> "Trial":
-        return Trial(self.scorer, applied(self.evidence, account), (*self.account, *account))
+        return Trial(self.scorer, applied(self.evidence, account), (*self.account, *account)) if account else self
 
-    def columns(self, account: Account) -> list[int]:
-        """Of the stations that receive, those that these corrections concern."""
+    def attempts(self, accounts: Iterable[Account]) -> list["Trial"]:
+        """The trials that go on with each of these accounts, less those that describe no possible site."""
+        trials = []
+        for account in accounts:
+            with suppress(InputError):
+                if (trial := self.then(account)).heard.any():
+                    trials.append(trial)
+        return trials
+
+    def columns(self, account: Account = ()) -> list[int]:
+        """Of the stations that receive: all, or those that these corrections concern."""
         named = [correction.stations or self.evidence.ids for correction in account] or [self.evidence.ids]
         heard = self.heard.sum(axis=0)
         return [i for i, name in enumerate(self.evidence.ids) if heard[i] and any(name in ids for ids in named)]
+
+    def mean_focus(self, columns: list[int]) -> float:
+        return float(self.focus[:, columns].sum() / max(self.heard[:, columns].sum(), 1))
+
+    def gain_over(self, other: "Trial") -> float:
+        """The merit that is gained over all scenes, less the price of the numbers that were fitted."""
+        merit = other.evidence.weights @ (self.score.merit - other.score.merit)
+        return float(merit) - _NATS_PER_NUMBER * (self.numbers - other.numbers)
+
+    @property
+    def numbers(self) -> int:
+        return sum(correction.numbers for correction in self.account)
+
+    @cached_property
+    def probes(self) -> "Trial":
+        """A fresh start at a few of the epochs at which most stations received. Corrections are screened there."""
+        heard = self.heard.sum(axis=1)
+        epochs = np.flatnonzero(heard >= np.median(heard[heard > 0]))
+        count = _UNKNOWN_GAIN_PROBES if self.evidence.unknown_gains else _PROBES
+        return Trial(self.scorer, self.evidence.only(epochs[spread(len(epochs), count)]))
 
     @cached_property
     def heard(self) -> Mask:
@@ -89,21 +110,19 @@ class Trial:
     def focus(self) -> FloatArray:
         return np.column_stack([self.scorer.read(self.evidence, i).focus for i in range(len(self.evidence.samples))])
 
-    def mean_focus(self, columns: list[int]) -> float:
-        return float(self.focus[:, columns].sum() / max(self.heard[:, columns].sum(), 1))
-
-    @cached_property
-    def weights(self) -> FloatArray:
-        return self.evidence.weights()
-
     @cached_property
     def score(self) -> Score:
         return self.scorer.score(self.evidence)
 
     @cached_property
+    def quick_score(self) -> Score:
+        """By each snapshot's strongest path alone."""
+        return self.scorer.score(self.evidence, thorough=False)
+
+    @cached_property
     def suspects(self) -> list[int]:
         """The stations that seldom agree with the others or with the truth, worst first."""
-        columns = [column for column in self.columns(()) if self.fit.rate([column]) < SOUND]
+        columns = [column for column in self.columns() if self.fit.rate([column]) < SOUND]
         return sorted(columns, key=lambda column: self.score.own_merits[self.heard[:, column], column].mean())
 
     @cached_property
@@ -137,34 +156,12 @@ class Trial:
         return fit
 
 
-def is_sure(gains: FloatArray, weights: FloatArray, errors: float) -> bool:
-    """Whether paired gains are positive by so many standard `errors`, in their sizes or in their signs.
+class Capture:
+    """One station's part of a trial, in which the mistakes of a radio are looked for."""
 
-    Too few scenes cannot show that. Their mean must then only be positive, and the caller asks for a larger one.
-    """
-    count = weights.sum()
-    if not is_varied(weights):
-        return bool(np.sum(weights * gains) > 0)
-
-    def passes(values: FloatArray) -> bool:
-        mean = np.sum(weights * values) / count
-        return bool(mean > errors * np.sqrt(np.sum(weights * (values - mean) ** 2) / (count * (count - 1))))
-
-    by_signs = np.sum(weights * gains) > 0 and np.sum(weights * np.sign(gains)) > errors * np.sqrt(count)
-    return passes(gains) or bool(by_signs)
-
-
-def focuses_better(before: FloatArray, after: FloatArray, weights: FloatArray, correction: Correction) -> bool:
-    """Whether a correction gathers the power into one path. The arrays have the shape (epochs, stations)."""
-    if not weights.any():
-        return False
-    was, now = (float(np.average(focus, weights=weights)) for focus in (before, after))
-    if not is_sure(after - before, weights, LIKELY if correction.is_evident else SURE):
-        return False
-    if correction.is_evident:
-        return now - was > _LEAST_EVIDENT_GAIN
-    is_pooled = not (correction.numbers or correction.least_gain) and weights.sum() >= _POOLED_SCENES
-    if not (is_varied(weights.max(axis=1)) or is_pooled):
-        return now > _ONE_SCENE_FOCUS and now - was > max(_ONE_SCENE_GAIN * now, correction.least_gain)
-    is_clear = now >= _CLEAR_FOCUS or now >= max(FOCUSED, 2 * was)
-    return is_clear and now - was > max(_LEAST_RECOVERED * (1 - was), correction.least_gain, _LEAST_EVIDENT_GAIN)
+    def __init__(self, trial: Trial, column: int) -> None:
+        self.trial, self.column, self.evidence = trial, column, trial.evidence
+        self.station, self.samples = self.evidence.site.stations[column], self.evidence.samples[column]
+        self.levelled = self.evidence.levelled(column)
+        self.patterns = factors(self.levelled)[0]
+        """Each snapshot's main pattern over the antennas, shape (epochs, antennas)."""

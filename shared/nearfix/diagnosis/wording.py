@@ -1,15 +1,17 @@
 """Corrections and fits in words."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from nearfix.diagnosis.evidence import Account
 from nearfix.diagnosis.findings import CALIBRATE, Finding, naming
+from nearfix.diagnosis.reading import LearntPhases
 from nearfix.diagnosis.samples import is_varied
-from nearfix.diagnosis.trial import FOCUSED, Trial
+from nearfix.diagnosis.trial import Trial
+from nearfix.diagnosis.verdict import FOCUSED, leaving, mistakes
 from nearfix.estimation.places.area import measures_position
 from nearfix.fusion.packing import site_extent
 from nearfix.site.model import Site
@@ -30,6 +32,12 @@ _DEFAULTS = {
     "antenna_order": "rows_from_bottom",
     "subcarrier_order": "ascending",
 }
+
+
+def hints(given: Trial, trial: Trial) -> list[Finding]:
+    """One for each mistake of the trial's account."""
+    found = mistakes(trial.account)
+    return [hint(mistake, leaving(given, trial, mistake), trial, is_alone=len(found) == 1) for mistake in found]
 
 
 def hint(mistake: Account, without: Trial, mended: Trial, *, is_alone: bool) -> Finding:
@@ -72,20 +80,20 @@ def either(accounts: Sequence[Sequence[Finding]]) -> list[Finding]:
     return [*shared, joined]
 
 
-def calibration(site: Site, found: Mapping[str, tuple[float, float, bool]]) -> Finding:
-    """`found` has, by station id, the focus as given and with learnt phases, and whether those vary over the band."""
-    stations = [site.station(name) for name in found]
-    before, after, delays = np.mean(list(found.values()), axis=0).tolist()
+def calibration(site: Site, found: Sequence[LearntPhases]) -> Finding:
+    """The advice to calibrate these stations."""
+    stations, ids = [own.station for own in found], tuple(own.station.id for own in found)
+    before, after, delays = np.mean([(own.before, own.after, own.has_delays) for own in found], axis=0).tolist()
     lack = "a calibration that no longer fits" if all(s.calibration for s in stations) else "no calibration"
     advice = CALIBRATE
     if any(measures_position(site, station) and station.calibration is None for station in stations):
         advice = "Record a few dozen epochs at known positions and run `nearfix calibrate`"
     message = (
-        f"At {naming(site, list(found))}, the antennas seem to have phases{' and delays' if delays else ''} of their "
+        f"At {naming(site, ids)}, the antennas seem to have phases{' and delays' if delays else ''} of their "
         f"own, and there is {lack}. {advice}. With those learnt from the other epochs undone, the strongest path's "
         f"share of the power goes from {before:.0%} to {after:.0%}."
     )
-    return Finding(("calibration",), tuple(found), message, before, after, advises_calibration=True)
+    return Finding(("calibration",), ids, message, before, after, advises_calibration=True)
 
 
 def users_behind(trial: Trial) -> list[Finding]:
@@ -113,7 +121,7 @@ def users_behind(trial: Trial) -> list[Finding]:
 def observation(trial: Trial, tried: Iterable[str]) -> str:
     """What is wrong with a fit that nothing mends. It names no setting, so that none seems blamed."""
     fit, ids, truth = trial.fit, trial.evidence.ids, trial.evidence.truth
-    used, heard, columns = fit.used.sum(axis=0), fit.heard.sum(axis=0), trial.columns(())
+    used, heard, columns = fit.used.sum(axis=0), fit.heard.sum(axis=0), trial.columns()
     opening = "The fit is still poor" if trial.account else "The fit is poor, and no cause was found"
     sentences = [f"{opening}. Of {counted(len(fit.ok), 'epoch')} tried, {fit.ok.sum()} gave an ok fix."]
     if weak := [f"{ids[i]} in {used[i]} of {heard[i]}" for i in columns if used[i] < _SELDOM * heard[i]]:
@@ -133,7 +141,7 @@ def observation(trial: Trial, tried: Iterable[str]) -> str:
         f"The usual mistakes were tried without success in {kinds}. A rarer one, or several at once, may still be the "
         f"cause. The site is about {site_extent(trial.evidence.site):.3g} m across."
     )
-    if not is_varied(trial.weights):
+    if not is_varied(trial.evidence.weights):
         sentences.append("A recording of a user in many places would tell more.")
     return " ".join(sentences)
 

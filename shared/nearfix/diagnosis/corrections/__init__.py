@@ -6,15 +6,17 @@ A row only proposes. Whether a correction becomes a hint is decided by trying it
 from collections.abc import Callable, Iterable
 
 from nearfix.diagnosis.corrections import antennas, band, encodings, fitted, order, settings, truth
-from nearfix.diagnosis.evidence import Account, Correction, Evidence
-from nearfix.diagnosis.reading import Reader
-from nearfix.diagnosis.trial import Trial
+from nearfix.diagnosis.evidence import Account, Correction
+from nearfix.diagnosis.trial import Capture, Trial
 
-RadioRow = Callable[[Reader, Evidence, int], Iterable[Correction]]
+# Mistakes that break up the wavefronts of one station, and so are judged by its focus. Those of the
+# first group would mislead the second.
+RadioRow = Callable[[Capture], Iterable[Correction]]
 
 OF_ONE_RADIO: tuple[tuple[RadioRow, ...], ...] = (
     (encodings.polar_forms, encodings.offsets, band.junk, antennas.dead),
     (
+        settings.provisional,
         band.layouts,
         band.signs,
         band.unfinished,
@@ -25,31 +27,29 @@ OF_ONE_RADIO: tuple[tuple[RadioRow, ...], ...] = (
         antennas.combiners,
     ),
 )
-"""Mistakes that break up the wavefronts of the station in one column, and so are judged by its focus. Those of the
-first group would mislead the second."""
 
+# Mistakes that leave wavefronts whole but misdirect them, and so are judged by their merit. Each row has words for its
+# subject. The groups are tried in turn, until one leaves only noise.
 Row = Callable[[Trial], Iterable[Account]]
 
-OF_THE_SITE: tuple[dict[Row, str], ...] = (
-    {
-        settings.at_every_station: "how the arrays are counted and turned",
-        settings.backward_curves: "how the arrays are counted and turned",
-        settings.units: "the scale of the site",
-        settings.wider_area: "the site's area",
-        order.station_orders: "which station is which",
-        truth.frames: "how the truth is given",
-        truth.fitted_to_fixes: "how the truth is given",
-    },
-    {settings.at_one_station: "how the arrays are counted and turned"},
-    {settings.in_pairs: "how the arrays are counted and turned"},
-    {
-        fitted.sizes: "how large the arrays are",
-        fitted.heights: "where the stations stand",
-        fitted.poses: "where the stations stand",
-    },
-)
-"""Mistakes that leave wavefronts whole but misdirect them, and so are judged by their merit. Each has words for what
-it concerns. The groups are tried in turn, from the plainest, until one leaves only noise."""
+_ARRAYS = "how the arrays are counted and turned"
+EVERYWHERE: dict[Row, str] = {
+    settings.at_every_station: _ARRAYS,
+    settings.backward_curves: _ARRAYS,
+    settings.units: "the scale of the site",
+    settings.wider_area: "the site's area",
+    order.station_orders: "which station is which",
+    truth.frames: "how the truth is given",
+    truth.fitted_to_fixes: "how the truth is given",
+}
+AT_ONE_STATION: dict[Row, str] = {settings.at_one_station: _ARRAYS}
+IN_PAIRS: dict[Row, str] = {settings.in_pairs: _ARRAYS}
+FITTED: dict[Row, str] = {
+    fitted.sizes: "how large the arrays are",
+    fitted.users_heights: "where the stations stand",
+    fitted.stations_heights: "where the stations stand",
+    fitted.poses: "where the stations stand",
+}
 
-OF_THE_DELAYS: tuple[Row, ...] = (band.delays,)
-"""Mistakes that leave every bearing right, so that only the locator's own fixes can judge them."""
+# Mistakes that leave every bearing right, so that only the locator's own fixes can judge them.
+OF_THE_DELAYS: Row = band.delays

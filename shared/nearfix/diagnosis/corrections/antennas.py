@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from nearfix.diagnosis.corrections.numbering import renumbered, reshaped, shuffles
-from nearfix.diagnosis.evidence import Correction, Evidence, of_stations
-from nearfix.diagnosis.reading import Reader, Reading, responses
+from nearfix.diagnosis.evidence import Correction, of_stations
+from nearfix.diagnosis.reading import Reading, responses
 from nearfix.diagnosis.samples import (
     energy,
     factors,
@@ -20,6 +20,7 @@ from nearfix.diagnosis.samples import (
     scene_weights,
     toggled,
 )
+from nearfix.diagnosis.trial import Capture
 from nearfix.estimation.places.area import measures_position
 from nearfix.site.conventions import model_gains
 from nearfix.types import ComplexArray, FloatArray, IntArray
@@ -43,10 +44,10 @@ _ASSIGNMENTS = 3
 _HELD_OUT_GAIN = 0.04  # of the power
 
 
-def dead(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
+def dead(capture: Capture) -> Iterator[Correction]:
     """Antennas that give only noise, though the site takes them to work. A calibration finds these by itself."""
-    station, levelled = evidence.site.stations[column], evidence.levelled(column)
-    if station.combiner is not None or evidence.unknown_gains:
+    station, levelled = capture.station, capture.levelled
+    if station.combiner is not None or capture.evidence.unknown_gains:
         return
     expected, power = np.abs(model_gains(station)) ** 2, np.mean(np.abs(levelled) ** 2, axis=(0, 2))
     limit = _DEAD_POWER if station.array.lattice else _DEAD_POWER_IF_SPREAD
@@ -60,12 +61,12 @@ def dead(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction
         yield of_stations("dead_antennas", "some antennas seem dead", change, numbers=1, is_evident=True)
 
 
-def usual_orders(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
+def usual_orders(capture: Capture) -> Iterator[Correction]:
     """Those few under which the phase steps most evenly from each antenna to the next, as a wavefront's does."""
-    station, patterns = evidence.site.stations[column], phases(factors(evidence.levelled(column))[0])
+    station, patterns = capture.station, phases(capture.patterns)
     if station.array.lattice is None or station.combiner is not None:
         return
-    if evidence.unknown_gains:  # they cancel in the ratio of two snapshots
+    if capture.evidence.unknown_gains:  # they cancel in the ratio of two snapshots
         patterns = patterns * np.roll(patterns, 1, axis=0).conj()
 
     def evenness(take: IntArray) -> float:
@@ -74,19 +75,26 @@ def usual_orders(reader: Reader, evidence: Evidence, column: int) -> Iterator[Co
         return float(sum(np.abs(own.sum(axis=1)).mean() for own in steps) / sum(own.shape[1] for own in steps))
 
     shape = station.array.grid_shape
+    may_reshape = (
+        capture.evidence.suspicious or capture.evidence.unknown_gains
+    )  # a good run confirms the declared shape
     least = _NEARLY_AS_EVEN * evenness(np.arange(station.array.antennas).reshape(shape))
     for words, take in sorted(shuffles(*shape), key=lambda option: -evenness(option[1]))[:_BEST_ORDERS]:
-        if evenness(take) > least and (evidence.suspicious or take.shape == shape):
+        if evenness(take) > least and (may_reshape or take.shape == shape):
             least_gain = 0.0 if take.shape == shape else _RESHAPING_GAIN
             yield of_stations("antenna_order", words, partial(renumbered, take=take), least_gain=least_gain)
 
 
-def any_order(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
+def any_order(capture: Capture) -> Iterator[Correction]:
     """Give each place the channel that suits it. With so much freedom, the gain must show in epochs left out."""
-    station, levelled, users = evidence.site.stations[column], evidence.levelled(column), evidence.true_users
-    if station.combiner is not None or evidence.unknown_gains or not is_varied(scene_weights(levelled[::2]) * 2):
+    evidence, station, patterns = capture.evidence, capture.station, capture.patterns
+    if (
+        station.combiner is not None
+        or evidence.unknown_gains
+        or not is_varied(scene_weights(capture.levelled[::2]) * 2)
+    ):
         return
-    focus, patterns = reader.read(evidence, column).focus, factors(levelled)[0]
+    focus, users = capture.trial.focus[:, capture.column], evidence.true_users
     if np.median(focus) > _IN_ORDER or (users is None and measures_position(evidence.site, station)):
         return
 
@@ -95,7 +103,7 @@ def any_order(reader: Reader, evidence: Evidence, column: int) -> Iterator[Corre
         return of_stations("antenna_order", "some antennas seem to be out of order", change, numbers=len(take))
 
     def read(take: IntArray) -> Reading:
-        return reader.read(correction(take).change(evidence, [station.id]), column)
+        return capture.trial.scorer.read(correction(take).change(evidence, [station.id]), capture.column)
 
     def improved(take: IntArray, epochs: slice) -> IntArray:
         waves = factors(responses(station, read(take).paths[epochs, 0]))[0]
@@ -140,23 +148,23 @@ def assignment(table: FloatArray) -> IntArray:
     return np.asarray(linear_sum_assignment(-table)[1])
 
 
-def signs(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
-    station = evidence.site.stations[column]
-    if station.array.lattice and station.combiner is None and not evidence.unknown_gains:
-        turned = inverted(factors(evidence.levelled(column))[0].reshape(-1, *station.array.grid_shape))
+def signs(capture: Capture) -> Iterator[Correction]:
+    station = capture.station
+    if station.array.lattice and station.combiner is None and not capture.evidence.unknown_gains:
+        turned = inverted(capture.patterns.reshape(-1, *station.array.grid_shape))
         numbers = toggled(station.inverted_antennas, station.recorded_antennas, turned)
         if numbers != station.inverted_antennas:
             words = "some antennas seem to be inverted (180 degrees off)"
             yield of_stations("inverted_antennas", words, partial(replace, inverted_antennas=numbers), numbers=1)
 
 
-def polarizations(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
+def polarizations(capture: Capture) -> Iterator[Correction]:
     """Channels that are two polarizations of half as many antennas. Both then hold the same wavefront."""
-    station = evidence.site.stations[column]
+    station = capture.station
     count, (rows, columns) = station.array.antennas, station.array.grid_shape
     if count % 2 or count < _FEWEST_POLARIZED or station.polarizations == 2 or station.combiner is not None:
         return
-    recorded = factors(evidence.levelled(column))[0][:, np.argsort(station.recorded_antennas)]
+    recorded = capture.patterns[:, np.argsort(station.recorded_antennas)]
     pairs = {"blocks": recorded.reshape(-1, 2, count // 2), "interleaved": recorded.reshape(-1, count // 2, 2).mT}
     halves = [(rows // 2, columns), (rows, columns // 2)]
     for order, pair in pairs.items():
@@ -171,8 +179,8 @@ def polarizations(reader: Reader, evidence: Evidence, column: int) -> Iterator[C
                 yield of_stations("polarizations", words, change, least_gain=least_gain)
 
 
-def combiners(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
-    if (combiner := evidence.site.stations[column].combiner) is not None:
+def combiners(capture: Capture) -> Iterator[Correction]:
+    if (combiner := capture.station.combiner) is not None:
         words = "the combiner seems to be the conjugate of the one that the radio applies"
         yield of_stations("combiner", words, partial(replace, combiner=combiner.conj()), numbers=1)
         words = "the combiner's outputs seem to be in reversed order"

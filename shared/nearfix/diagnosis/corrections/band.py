@@ -7,10 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from nearfix.diagnosis.evidence import Account, Correction, Evidence, of_samples, of_stations
-from nearfix.diagnosis.reading import Reader
+from nearfix.diagnosis.evidence import Account, Correction, of_samples, of_stations
 from nearfix.diagnosis.samples import energy, factors, inverted, is_varied, level, phases, scene_weights, toggled
-from nearfix.diagnosis.trial import Trial
+from nearfix.diagnosis.trial import Capture, Trial
 from nearfix.errors import InputError
 from nearfix.site.model import Station
 
@@ -33,9 +32,9 @@ _PILOT_GAIN = 0.25  # of the power. Dividing a snapshot by its own spectrum also
 _NARROW = 1e6  # hertz. No band that is narrower times a path.
 
 
-def layouts(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
+def layouts(capture: Capture) -> Iterator[Correction]:
     """Other orders, uneven places, and the simulators' habit of leaving out the squint."""
-    station = evidence.site.stations[column]
+    station = capture.station
     offsets, radio = np.array(station.subcarriers or ()), station.radio
     if len(offsets) < _LEAST_SUBCARRIERS:
         return
@@ -61,16 +60,16 @@ def layouts(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correct
         yield of_stations("squint", words, partial(replace, squint=not station.squint))
 
 
-def signs(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
+def signs(capture: Capture) -> Iterator[Correction]:
     """In the stated order, and with DC first: a wrong order hides wrong signs, and they hide it."""
-    given = evidence.site.stations[column]
+    given = capture.station
     if len(given.radio.offsets) < _LEAST_SUBCARRIERS:
         return
     words = "some subcarriers seem to be inverted (180 degrees off)"
     for order in dict.fromkeys((given.subcarrier_order, "dc_first")):
         with suppress(InputError):
             station = replace(given, subcarrier_order=order)
-            turned = inverted(factors(level(station, evidence.samples[column]))[1][:, None])
+            turned = inverted(factors(level(station, capture.samples))[1][:, None])
             numbers = toggled(station.inverted_subcarriers, station.used_subcarriers, turned)
             change = partial(replace, subcarrier_order=order, inverted_subcarriers=numbers)
             if numbers != given.inverted_subcarriers and order == given.subcarrier_order:
@@ -80,9 +79,9 @@ def signs(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correctio
                 yield of_stations("subcarrier_order", both, change, numbers=1)
 
 
-def junk(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
+def junk(capture: Capture) -> Iterator[Correction]:
     """Subcarriers that are always far too strong or too weak, or that are unlike their neighbours."""
-    station, levelled = evidence.site.stations[column], evidence.levelled(column)
+    station, levelled = capture.station, capture.levelled
     if levelled.shape[2] < _LEAST_SUBCARRIERS:
         return
     levelled = levelled[levelled.any(axis=(1, 2))]
@@ -102,9 +101,9 @@ def junk(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction
         yield of_stations("ignored_subcarriers", words, change, numbers=1, is_evident=True)
 
 
-def unfinished(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
+def unfinished(capture: Capture) -> Iterator[Correction]:
     """Samples that are not yet a channel over the band. They change too much from one subcarrier to the next."""
-    spectra = factors(evidence.levelled(column))[1]
+    spectra = factors(capture.levelled)[1]
     spectra = spectra[spectra.any(axis=1)]
     smoothness = np.abs(np.sum(spectra[:, 1:] * spectra[:, :-1].conj(), axis=1)) / energy(spectra)
     if spectra.shape[1] < _LEAST_SUBCARRIERS or np.median(smoothness) > (1 + _SMOOTH) / 2:

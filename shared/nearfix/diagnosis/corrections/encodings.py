@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
-from nearfix.diagnosis.evidence import Correction, Evidence, of_samples, of_stations, roundest
-from nearfix.diagnosis.reading import Reader
+from nearfix.diagnosis.evidence import Correction, of_samples, of_stations, roundest
 from nearfix.diagnosis.samples import flat
+from nearfix.diagnosis.trial import Capture
 from nearfix.types import ComplexArray, FloatArray
 
 _TURNS = {"radians": 2 * np.pi, "degrees": 360.0}
@@ -24,10 +24,10 @@ _STEADY_SHARE = 0.3  # of the antennas
 _LEAST_EPOCHS = 8  # for a mean at each antenna
 
 
-def polar_forms(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
+def polar_forms(capture: Capture) -> Iterator[Correction]:
     """The forms that the ranges of the two parts allow."""
-    values = evidence.samples[column][np.isfinite(evidence.samples[column])]
-    if evidence.site.stations[column].sample_form != "cartesian":
+    values = capture.samples[np.isfinite(capture.samples)]
+    if capture.station.sample_form != "cartesian":
         return
     for is_phase_first, (unit, turn), in_decibels in product((False, True), _TURNS.items(), (False, True)):
         magnitude, phase = (values.imag, values.real) if is_phase_first else (values.real, values.imag)
@@ -57,9 +57,9 @@ def _cartesian(samples: ComplexArray, turn: float, is_phase_first: bool, in_deci
     return np.asarray((10 ** (magnitude / 20) if in_decibels else magnitude) * np.exp(2j * np.pi * phase / turn))
 
 
-def offsets(reader: Reader, evidence: Evidence, column: int) -> Iterator[Correction]:
+def offsets(capture: Capture) -> Iterator[Correction]:
     """One offset for all samples, or one for each antenna."""
-    station, values = evidence.site.stations[column], flat(evidence.samples[column])
+    station, values = capture.station, flat(capture.samples)
     values = values[:, np.isfinite(values).any(axis=0)]
     values = values[np.isfinite(values).all(axis=1)] - station.sample_offset
     if len(values) < 2 or station.sample_form != "cartesian":

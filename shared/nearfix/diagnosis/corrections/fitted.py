@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,26 +16,24 @@ from nearfix.diagnosis.corrections.settings import AXIS, SPACINGS
 from nearfix.diagnosis.evidence import (
     Account,
     Correction,
+    Evidence,
     applied,
     of_site,
     of_stations,
     roundest,
-    spread,
     with_stations,
 )
 from nearfix.diagnosis.findings import CALIBRATE, Cause
-from nearfix.diagnosis.trial import LEAST_NATS, Trial
+from nearfix.diagnosis.trial import Trial
+from nearfix.diagnosis.verdict import gains_merit
 from nearfix.errors import InputError
-from nearfix.estimation.measurement import Report
 from nearfix.fusion.packing import site_extent
 from nearfix.model.geometry import POSE_TERMS
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 
-_PROBES = 4  # epochs at which a grid is scored
 _FACTORS = np.exp(np.linspace(-1.1, 1.1, 23))  # from a third to three times. A step moves no cosine by over 0.1.
 _NEARBY = np.exp([-0.1, 0.0, 0.1])
-_SIZES = ("spacing", "wavelength")
 _DROPS = np.geomspace(0.01, 0.5, 8)  # of the site's extent, from the stations down to the users
 _PLACE_STEP = 1 / 6  # wavelengths. A station that measures places loses its focus within a few such steps.
 _PLACE_FACTORS = np.exp(np.linspace(-0.25, 0.25, 251))
@@ -52,200 +51,215 @@ _CALIBRATED_WITHIN = (1.0, math.radians(15))  # metres and radians by which a ca
 
 def sizes(trial: Trial) -> Iterator[Account]:
     """The antennas' spacing, or the carrier. Only curvature and squint tell the two apart."""
-    evidence, first = trial.evidence, trial.evidence.site.stations[0]
-    carrier, lattice = first.radio.frequency, first.array.lattice
-
-    def retuned(hertz: float, follows: bool = False) -> Correction:
-        along = carrier / hertz if follows else 1.0
-        change = partial(resized, wavelength=carrier / hertz, along=along, up=along)
-        return of_stations("wavelength", "the carrier frequency seems wrong", change).at(evidence.ids)
-
-    def respaced(metres: float, old: float, ids: Sequence[str]) -> Correction:
-        change = partial(resized, along=metres / old, up=metres / old)
-        return of_stations("spacing", "the antenna spacing seems wrong", change).at(ids)
-
-    if lattice is None:
-        yield _best(trial, retuned, carrier * (_PLACE_FACTORS if evidence.has_places else _FACTORS))[1]
+    evidence, array = trial.evidence, trial.evidence.site.stations[0].array
+    carrier = partial(_size, trial, "wavelength", "the carrier frequency", evidence.site.stations[0].radio.frequency)
+    spacing = partial(_size, trial, "spacing", "the antenna spacing")
+    if (lattice := array.lattice) is None:
+        yield carrier(_PLACE_FACTORS if evidence.has_places else _FACTORS, wavelength=-1)
         return
-    is_usual = SPACINGS[0] < lattice.spacing / first.array.wavelength < SPACINGS[1]
-    spacings = (lattice.spacing if is_usual else first.array.wavelength / 2) * _FACTORS
-    spacing, account = _best(trial, partial(respaced, old=lattice.spacing, ids=evidence.ids), spacings)
-    yield account
-    yield _best(trial, retuned, carrier * spacing / lattice.spacing * _NEARBY)[1]
-    if follows_carrier(first.array):
-        yield _best(trial, partial(retuned, follows=True), carrier * _FACTORS[2::3])[1]
+    stated = lattice.spacing / array.wavelength
+    factors = _FACTORS if SPACINGS[0] < stated < SPACINGS[1] else _FACTORS * 0.5 / stated
+    yield (respaced := spacing(lattice.spacing, factors, along=1, up=1))
+    factor = applied(evidence, respaced).site.stations[0].array.aperture / array.aperture
+    yield carrier(factor * _NEARBY, wavelength=-1)  # the same spacing in wavelengths
+    if follows_carrier(array):
+        yield carrier(_FACTORS[2::3], wavelength=-1, along=-1, up=-1)
     if lattice.rows > 1:
-
-        def rows_apart(metres: float) -> Correction:
-            change = partial(resized, up=metres / lattice.row_spacing)
-            return of_stations("spacing", "the rows' spacing seems wrong", change).at(evidence.ids)
-
-        yield _best(trial, rows_apart, lattice.row_spacing * _FACTORS)[1]
+        yield _size(trial, "spacing", "the rows' spacing", lattice.row_spacing, _FACTORS, up=1)
     for station in (evidence.site.stations[i] for i in trial.suspects[:1] if len(evidence.ids) > 1):
         if own := station.array.lattice:
-            yield _best(trial, partial(respaced, old=own.spacing, ids=[station.id]), own.spacing * _FACTORS)[1]
+            yield spacing(own.spacing, _FACTORS, [station.id], along=1, up=1)
 
 
-def heights(trial: Trial) -> Iterator[Account]:
-    """The users' height, the stations' common one, or each station's own."""
-    site, truth = trial.evidence.site, trial.evidence.truth
-    own = [station.position[2] for station in site.stations]
-    drops = _DROPS * site_extent(site)
-    if trial.evidence.has_places:
-        drops = np.arange(0, site_extent(site), _PLACE_STEP * site.stations[0].array.wavelength)[: len(_PLACE_FACTORS)]
-    is_missing = set(own) == {site.user_height}
-    has_true_heights = truth is not None and truth.shape[1] == 3 and bool(np.isfinite(truth).all())
-    users: dict[str, object] = {}
-    if truth is not None and has_true_heights and not site.height_range:
-        users = {"user_height": round(float(np.median(truth[:, 2])), 3)}
-        if np.ptp(truth[:, 2]) > _ONE_HEIGHT:
-            users = _between(round(truth[:, 2].min() - _ONE_HEIGHT, 1), round(truth[:, 2].max() + _ONE_HEIGHT, 1))
-        yield (of_site("height", "the users' height is not that of the true positions", partial(replace, **users)),)
-    if not site.height_range and not is_missing:
-        words = "the users' height seems wrong"
-        yield _best(trial, lambda z: of_site("height", words, partial(replace, user_height=z)), min(own) - drops[::-1])[
-            1
-        ]
-    if not (site.height_range or has_true_heights) and any(s.array.kind == "panel" for s in site.stations):
-        limits = _between(min(0.0, site.user_height - 1), max(min(own), site.user_height + 1))
+def _size(
+    trial: Trial, cause: Cause, name: str, stated: float, factors: FloatArray, ids: Sequence[str] = (), **powers: int
+) -> Account:
+    """The best value of a size. The lengths that `resized` takes go with these `powers` of its factor."""
+
+    def correct(value: float) -> Correction:
+        scales = {length: (value / stated) ** power for length, power in powers.items()}
+        resizing = of_stations(cause, f"{name} seems wrong", lambda station: resized(station, **scales), numbers=1)
+        return resizing.at(ids or trial.evidence.ids)
+
+    value = _best(trial, correct, stated * factors, like=trial)
+    for mended in trial.attempts([(correct(value),)]):
+        if gains_merit(trial, mended):  # a wrong size also misleads the estimator, so refine with the samples read anew
+            value = _best(trial, correct, value * (factors[1] / factors[0]) ** np.arange(-1, 2), like=mended)
+    return (correct(value),)
+
+
+def users_heights(trial: Trial) -> Iterator[Account]:
+    """Those of the true positions, one that is fitted, or a range."""
+    site, true = trial.evidence.site, _true_heights(trial.evidence)
+    if site.height_range:
+        return
+    lowest = min(station.position[2] for station in site.stations)
+    if true:
+        yield (of_site("height", "the users' height is not that of the true positions", partial(replace, **true)),)
+
+    def correct(z: float) -> Correction:
+        return of_site("height", "the users' height seems wrong", partial(replace, user_height=z), numbers=1)
+
+    if not _lacks_heights(site):
+        yield (correct(_best(trial, correct, lowest - _drops(trial.evidence)[::-1])),)
+    if not true and any(station.array.kind == "panel" for station in site.stations):
+        limits = _between(min(0.0, site.user_height - 1), max(lowest, site.user_height + 1))
         yield (of_site("height", "the users seem to be at different heights", partial(replace, **limits), numbers=2),)
 
-    words = f"the stations' heights seem to be {'missing' if is_missing else 'wrong'}"
-    advice = "" if has_true_heights or site.height_range else "Only their difference from the users' height counts."
 
-    def raised(z: float) -> Correction:
+def stations_heights(trial: Trial) -> Iterator[Account]:
+    """Their common height, and from there each one's own. The users get the heights of the true positions."""
+    site, true = trial.evidence.site, _true_heights(trial.evidence)
+    if trial.evidence.has_places:
+        return
+    words = f"the stations' heights seem to be {'missing' if _lacks_heights(site) else 'wrong'}"
+    is_absolute = bool(true or site.height_range)
+    advice = "" if is_absolute else "Only their difference from the users' height counts."
+
+    def correct(z: float) -> Correction:
         def change(given: Site) -> Site:
-            return with_stations(replace(given, **users), lambda s: replace(s, position=(*s.position[:2], z)))  # type: ignore[arg-type]
+            return with_stations(replace(given, **true), lambda s: replace(s, position=(*s.position[:2], z)))
 
-        return of_site("height", words, change, advice=advice)
+        return of_site("height", words, change, advice=advice, numbers=1)
 
     start: Account = ()
-    if len(set(own)) == 1 and not trial.evidence.has_places:
-        start = _best(trial, raised, replace(site, **users).user_height + drops)[1]  # type: ignore[arg-type]
-        if is_missing or has_true_heights or site.height_range:
+    if len({station.position[2] for station in site.stations}) == 1:
+        start = (correct(_best(trial, correct, replace(site, **true).user_height + _drops(trial.evidence))),)
+        if is_absolute or _lacks_heights(site):  # or else the users' height says the same
             yield start
-    if 1 < len(own) <= _MANY_STATIONS:
-        yield from _adjusted(trial, start, "height", words, trial.evidence.ids, ["z"])
+    if 1 < len(site.stations) <= _MANY_STATIONS:
+        yield from _adjusted(trial, "height", words, trial.evidence.ids, ["z"], start)
+
+
+def _lacks_heights(site: Site) -> bool:
+    return all(station.position[2] == site.user_height for station in site.stations)
+
+
+def _true_heights(evidence: Evidence) -> dict[str, Any]:
+    """The site's fields for the heights of the true positions, if those have any and the site states no range."""
+    truth = evidence.truth
+    if truth is None or truth.shape[1] < 3 or not np.isfinite(truth).all() or evidence.site.height_range:
+        return {}
+    if np.ptp(truth[:, 2]) > _ONE_HEIGHT:
+        return _between(round(truth[:, 2].min() - _ONE_HEIGHT, 1), round(truth[:, 2].max() + _ONE_HEIGHT, 1))
+    return {"user_height": round(float(np.median(truth[:, 2])), 3)}
+
+
+def _between(low: float, high: float) -> dict[str, Any]:
+    return {"height_range": (float(low), float(high)), "user_height": float(low + high) / 2}
+
+
+def _drops(evidence: Evidence) -> FloatArray:
+    """A grid of heights of the stations above the users, in metres."""
+    extent, wavelength = site_extent(evidence.site), evidence.site.stations[0].array.wavelength
+    if evidence.has_places:
+        return np.arange(0, extent, _PLACE_STEP * wavelength)[: len(_PLACE_FACTORS)]
+    return _DROPS * extent
 
 
 def poses(trial: Trial) -> Iterator[Account]:
     """One term of a suspect's pose, one term of all poses, or the whole of all."""
     ids, stations = trial.evidence.ids, trial.evidence.site.stations
-    groups: list[tuple[str, ...]] = [(ids[i],) for i in trial.suspects[:_MOST_SUSPECTS]]
+    if trial.evidence.has_places:
+        return
+    groups: list[Sequence[str]] = [[ids[i]] for i in trial.suspects[:_MOST_SUSPECTS]]
     if 1 < len(ids) <= _MANY_STATIONS:
         groups.append(ids)
     for group in groups:
-        words = f"the rotation seems wrong ({AXIS})"
-        yield from _adjusted(
-            trial, _best_turn(trial, group, "rotation", _TURNS), "rotation", words, group, ["rotation"]
-        )
+        start = _best_turn(trial, group, "rotation", _TURNS)
+        yield from _adjusted(trial, "rotation", f"the rotation seems wrong ({AXIS})", group, ["rotation"], start)
         if panels := [s.id for s in stations if s.id in group and s.array.dimensions > 1]:
             start = _best_turn(trial, panels, "tilt", _TURNS[np.abs(_TURNS) <= math.pi / 2])
-            yield from _adjusted(trial, start, "tilt", "the tilt seems wrong or missing", panels, ["tilt"])
+            yield from _adjusted(trial, "tilt", "the tilt seems wrong or missing", panels, ["tilt"], start)
         if len(group) == 1:
-            yield from _adjusted(trial, (), "position", "the position seems wrong", group, ["x", "y"])
-            yield from _adjusted(trial, (), "height", "the height seems wrong", group, ["z"])
+            yield from _adjusted(trial, "position", "the position seems wrong", group, ["x", "y"])
+            yield from _adjusted(trial, "height", "the height seems wrong", group, ["z"])
     if len(ids) <= _MANY_STATIONS and (len(ids) > 1 or trial.evidence.truth is not None):
-        yield from _adjusted(trial, (), "pose", "the pose seems to be off", ids, POSE_TERMS)
+        yield from _adjusted(trial, "pose", "the pose seems to be off", ids, POSE_TERMS)
 
 
-def _between(low: float, high: float) -> dict[str, object]:
-    return {"height_range": (float(low), float(high)), "user_height": float(low + high) / 2}
-
-
-def _merit(trial: Trial, correction: Correction, *, is_probe: bool = False, read_as: Trial | None = None) -> float:
-    """Another size is scored by rescaling the paths that were found `read_as` some trial, or else as given."""
-    epochs = spread(len(trial.weights), _PROBES) if is_probe else None
-    like = (read_as or trial).evidence if correction.cause in _SIZES else None
+def _merit(trial: Trial, correction: Correction, like: Trial | None = None, *, is_screening: bool = False) -> float:
+    """Another size is scored by rescaling the paths of a trial that it is `like`, which spares the estimator."""
+    if is_screening and not trial.evidence.has_places:  # among echoes, a few epochs would not do
+        trial, like = trial.probes, like and like.probes
     try:
-        score = trial.scorer.score(applied(trial.evidence, [correction]), epochs=epochs, like=like)
+        evidence = applied(trial.evidence, [correction])
+        score = trial.scorer.score(evidence, thorough=not is_screening, like=like.evidence if like else None)
     except InputError:
         return 0.0
-    return float(trial.weights @ score.merit)
+    return float(trial.evidence.weights @ score.merit)
 
 
-def _best(
-    trial: Trial, correct: Callable[[float], Correction], grid: FloatArray, read_as: Trial | None = None
-) -> tuple[float, Account]:
-    """The number of most merit near the best of a rising grid, with as few digits as it needs; and its correction."""
+def _best(trial: Trial, correct: Callable[[float], Correction], grid: FloatArray, like: Trial | None = None) -> float:
+    """The number of most merit near the best of a rising grid, with as few digits as it needs."""
     from scipy.optimize import minimize_scalar  # slow to import
 
-    def merit(value: float, is_probe: bool = False) -> float:
-        return _merit(trial, correct(float(value)), is_probe=is_probe, read_as=read_as)
+    def merit(value: float) -> float:
+        return _merit(trial, correct(float(value)), like)
 
-    nearest = int(np.argmax([merit(value, is_probe=True) for value in grid]))
+    nearest = int(np.argmax([_merit(trial, correct(value), like, is_screening=True) for value in grid.tolist()]))
     low, high = grid[max(nearest - 1, 0)], grid[min(nearest + 1, len(grid) - 1)]
     found = minimize_scalar(lambda x: -merit(x), bounds=(low, high), options={"xatol": _PRECISION * (high - low)})
-    has_gained = -found.fun > trial.weights @ trial.score.merit + LEAST_NATS
-    if has_gained and read_as is None and correct(found.x).cause in _SIZES and not trial.evidence.has_places:
-        with suppress(InputError):  # a wrong size also misleads the estimator, so read the samples again
-            return _best(trial, correct, found.x * _NEARBY, trial.then((correct(float(found.x)),)))
     rounded = dict.fromkeys(roundest(found.x, (high - low) / 4**k) for k in range(1, 8))
-    value = next((x for x in rounded if merit(x) > -found.fun - _SAME_MERIT), float(found.x))
-    return value, (replace(correct(value), numbers=1),)
+    return next((x for x in rounded if merit(x) > -found.fun - _SAME_MERIT), float(found.x))
 
 
 def _best_turn(trial: Trial, ids: Sequence[str], term: str, turns: FloatArray) -> Account:
     """A start for the adjustment, which reaches only some 20°."""
     steps = np.outer(turns, np.equal(POSE_TERMS, term))
     options = [of_stations("pose", "", partial(moved, step=step)).at(ids) for step in steps]
-    return (max(options, key=lambda option: _merit(trial, option, is_probe=True)),)
+    return (max(options, key=lambda option: _merit(trial, option, is_screening=True)),)
 
 
 def _adjusted(
-    trial: Trial, start: Account, cause: Cause, words: str, ids: Sequence[str], terms: Sequence[str]
+    trial: Trial, cause: Cause, words: str, ids: Sequence[str], terms: Sequence[str], start: Account = ()
 ) -> Iterator[Account]:
     """The correction that sets these terms of these stations as the adjustment finds them from a start."""
     evidence = applied(trial.evidence, start)
     site, truth = evidence.site, evidence.truth
-    if trial.evidence.has_places:
-        return
     is_floating = cause == "pose" and truth is None
-    metres, radians = _ROUGH_POSE if is_floating else _ANY_POSE
-    sigmas = np.zeros((len(site.stations), len(POSE_TERMS)))
-    sigmas[:, PLACE_TERMS], sigmas[:, TURN_TERMS] = metres * site_extent(site), radians
-    for own, station in zip(sigmas, site.stations, strict=True):
-        own *= np.isin(POSE_TERMS, terms) & (station.id in ids)
-        if cause == "pose":  # a line's bearings hardly depend on its height, and not on its tilt
-            own[term_count(station) :] = 0
-    priors, numbers = sigmas[:, None] ** 2 * np.eye(len(POSE_TERMS)), np.count_nonzero(sigmas)
+    sigmas = _prior_sigmas(site, ids, terms, *(_ROUGH_POSE if is_floating else _ANY_POSE))
+    priors = sigmas[:, None] ** 2 * np.eye(len(POSE_TERMS))
     priors += [pose_prior(station, offset=_ANY_OFFSET * evidence.unknown_gains) for station in site.stations]
     readings = {name: trial.scorer.read(evidence, i, thorough=True) for i, name in enumerate(evidence.ids)}
-    reports = [
-        {name: Report(own.paths[epoch][own.paths["gain"][epoch] != 0], 0.0) for name, own in readings.items()}
-        for epoch in range(len(evidence.rows))
-    ]
+    reports = [{name: own.report(epoch) for name, own in readings.items()} for epoch in range(len(evidence.rows))]
     with suppress(InputError, np.linalg.LinAlgError):
         noted = None if truth is None else truth[:, : site.dimensions]
-        found = adjust(site, sight(site, reports), priors, noted=noted, weights=trial.weights)
-        new = {s.id: _rounded(s, sigmas) for s, sigmas in zip(found.site.stations, found.sigmas, strict=True)}
-        steps = np.array([displacement(old, new[old.id]) for old in trial.evidence.site.stations])
+        found = adjust(site, sight(site, reports), priors, noted=noted, weights=trial.evidence.weights)
+        settings = {s.id: _rounded_pose(s, own) for s, own in zip(found.site.stations, found.sigmas, strict=True)}
+        steps = np.array([displacement(s, replace(s, **settings[s.id])) for s in trial.evidence.site.stations])
         shifts, turns = np.abs(steps[:, PLACE_TERMS]), np.abs(np.angle(np.exp(1j * steps[:, TURN_TERMS])))
+        if is_floating:  # nothing but the given poses fixes the frame, so it may be off by as much as they were
+            metres, degrees = (float(f"{own.max(axis=1).mean():.1g}") for own in (shifts, np.degrees(turns)))
+            for own in settings.values():
+                own.update(position_sigma=metres, rotation_sigma=math.radians(degrees))
+
+        def change(given: Evidence, _: object) -> Evidence:
+            given = applied(given, start)
+            return replace(given, site=with_stations(given.site, lambda s: replace(s, **settings[s.id]), ids))
+
         is_small = bool(shifts.max() < _CALIBRATED_WITHIN[0] and turns.max() < _CALIBRATED_WITHIN[1])
-        # Nothing but the given poses fixes the frame, so it may be off by as much as they were.
-        errors = {"position_sigma": _one_digit(shifts), "rotation_sigma": math.radians(_one_digit(np.degrees(turns)))}
-
-        def change(station: Station) -> Station:
-            pose = {name: getattr(new[station.id], name) for name in ("position", "rotation", "tilt", "roll")}
-            return replace(station, **pose, **(errors if is_floating else {}))  # type: ignore[arg-type]
-
-        def mended(given: Site) -> Site:
-            return with_stations(
-                replace(given, user_height=site.user_height, height_range=site.height_range), change, ids
-            )
-
         advice = f"For exact poses, {CALIBRATE[0].lower()}{CALIBRATE[1:]}." if is_small else ""
-        yield (of_site(cause, words, mended, advice=advice, numbers=numbers, advises_calibration=is_small).at(ids),)
+        numbers = int(np.count_nonzero(sigmas))
+        yield (Correction(cause, words, change, tuple(ids), advice, numbers, advises_calibration=is_small),)
 
 
-def _one_digit(changes: FloatArray) -> float:
-    return float(f"{changes.max(axis=1).mean():.1g}")
+def _prior_sigmas(site: Site, ids: Sequence[str], terms: Sequence[str], share: float, radians: float) -> FloatArray:
+    """Of each station's terms, shape (stations, 8): a `share` of the site's extent, an angle, or zero if fixed."""
+    sigmas = np.zeros((len(site.stations), len(POSE_TERMS)))
+    sigmas[:, PLACE_TERMS], sigmas[:, TURN_TERMS] = share * site_extent(site), radians
+    for own, station in zip(sigmas, site.stations, strict=True):
+        own *= np.isin(POSE_TERMS, terms) & (station.id in ids)
+        if terms == POSE_TERMS:  # a line's bearings hardly depend on its height, and not on its tilt
+            own[term_count(station) :] = 0
+    return sigmas
 
 
-def _rounded(station: Station, sigmas: FloatArray) -> Station:
-    """The station with no more digits in its pose than these standard deviations of its terms justify."""
-    x, y, z = map(roundest, station.position, sigmas[PLACE_TERMS])
-    degrees = np.degrees([station.rotation % (2 * math.pi), station.tilt, station.roll])
-    angles = np.radians(list(map(roundest, degrees, np.degrees(sigmas[TURN_TERMS]))))
-    kept = np.where(sigmas[TURN_TERMS] > 0, angles, [station.rotation, station.tilt, station.roll]).tolist()
-    return replace(station, position=(x, y, z), rotation=kept[0], tilt=kept[1], roll=kept[2])
+def _rounded_pose(station: Station, sigmas: FloatArray) -> dict[str, Any]:
+    """The fields of a station's pose, with no more digits than these standard deviations of its terms justify."""
+    pose: dict[str, Any] = {"position": tuple(map(roundest, station.position, sigmas[PLACE_TERMS]))}
+    angles = {"rotation": station.rotation % (2 * math.pi), "tilt": station.tilt, "roll": station.roll}
+    for (name, angle), sigma in zip(angles.items(), sigmas[TURN_TERMS], strict=True):
+        if sigma > 0:
+            pose[name] = math.radians(roundest(math.degrees(angle), math.degrees(sigma)))
+    return pose

@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 
 from nearfix.diagnosis.corrections.antennas import assignment
-from nearfix.diagnosis.evidence import Account, Correction, of_site, spread
+from nearfix.diagnosis.evidence import Account, Correction, of_site
 from nearfix.diagnosis.scoring import focus_merit, loose_fixes, true_track
 from nearfix.diagnosis.trial import Trial
 from nearfix.site.model import Site
@@ -15,7 +15,6 @@ from nearfix.types import FloatArray
 
 _EVERY_ORDER_UP_TO = 4  # stations
 _EVERY_PAIR_UP_TO = 10  # stations. The search with no track to start from grows with their fourth power.
-_PROBES = 6  # epochs
 _KEEPS_ITS_PLACE = 1.0  # nats, so that a station that matches no column stays
 
 
@@ -52,7 +51,7 @@ def _tracks(trial: Trial) -> Iterator[FloatArray]:
         readings = [trial.scorer.read(evidence, i) for i in np.argsort(-trial.focus.sum(axis=0))[:2].tolist()]
         for pair in permutations(evidence.site.stations, 2):
             if [station.radio.observes for station in pair] == [reading.radio.observes for reading in readings]:
-                yield loose_fixes(replace(evidence.site, stations=pair), readings, spread(len(evidence.rows), _PROBES))
+                yield loose_fixes(replace(evidence.site, stations=pair), readings)
 
 
 def _best_order(trial: Trial, users: FloatArray) -> list[int]:
@@ -64,7 +63,7 @@ def _best_order(trial: Trial, users: FloatArray) -> list[int]:
         if samples.shape[1:] == station.snapshot_shape:
             given = replace(evidence, samples=(samples,) * len(stations))
             reading = trial.scorer.read(given, suspects[column])
-            merits = trial.scorer.match(given, reading, station, users).merits
+            merits, _ = trial.scorer.match(given, reading, station, users)
             table[row, column] += focus_merit(reading.focus).sum() + merits.sum()
     moved = dict(zip(suspects, np.array(suspects)[assignment(table)].tolist(), strict=True))
     return [moved.get(i, i) for i in range(len(stations))]

@@ -10,12 +10,12 @@ import numpy as np
 
 from nearfix.diagnosis.corrections.lengths import UNITS, follows_carrier, has_pose, placed, rescaled, resized
 from nearfix.diagnosis.corrections.numbering import renumbered
-from nearfix.diagnosis.evidence import Account, Correction, Evidence, applied, of_site, of_stations
+from nearfix.diagnosis.evidence import Account, Correction, Evidence, of_site, of_stations
 from nearfix.diagnosis.findings import Cause
 from nearfix.diagnosis.samples import is_varied, toggled
-from nearfix.diagnosis.scoring import focus_merit, inside, loose_fixes, true_track
-from nearfix.diagnosis.trial import LEAST_NATS, LIKELY, POINTS_AT, Trial, is_sure
-from nearfix.errors import InputError
+from nearfix.diagnosis.scoring import inside
+from nearfix.diagnosis.trial import POINTS_AT, Capture, Trial
+from nearfix.diagnosis.verdict import LEAST_NATS, LIKELY, is_sure
 from nearfix.site.model import Station
 
 AXIS = "it is the direction of the array's axis, counter-clockwise from +X"
@@ -25,7 +25,7 @@ SPACINGS = (0.2, 3.0)
 _WAVELENGTHS = (3e-4, 30.0)  # metres: from 1 THz to 10 MHz
 _EXTENTS = (0.5, 2000.0)  # metres: of a site that radios can serve
 _MOST_SUSPECTS = 4
-_BEST_AT_A_STATION = 4
+_SWAPPED_FOCUS = 0.5  # another station's calibration leaves no more
 _FEW_ANTENNAS = 32  # with fewer, some convention suits the echoes of any one scene
 _OUTSIDE_SHARE = 0.25  # of the fixes
 
@@ -79,6 +79,7 @@ SIGN = of_stations(
     "the samples seem to have the opposite phase sign",
     lambda station: replace(station, phase_sign=-1 if station.phase_sign == 1 else 1),
 )
+PROVISIONAL_SIGN = replace(SIGN, is_of_radio=True, is_provisional=True)
 REVERSAL = _renumbering("the antennas seem to be in reversed order", False, -1, -1)
 _BY_COLUMNS = "the panel's antennas seem to be counted down its columns, not along its rows"
 _NUMBERINGS = (
@@ -118,22 +119,34 @@ _OTHERS = (
 _SINGLES: tuple[Account, ...] = (*_CONVENTIONS, *((other,) for other in _OTHERS))
 
 
+def provisional(capture: Capture) -> Iterator[Correction]:
+    """Mistakes of the site that break up wavefronts too: the phase sign, and the order of calibrated stations.
+
+    They compete with the radio's own mistakes, which could otherwise imitate them.
+    """
+    station = capture.station
+    if capture.evidence.has_places:
+        return
+    yield PROVISIONAL_SIGN
+    for other in capture.evidence.site.stations if capture.trial.mean_focus([capture.column]) < _SWAPPED_FOCUS else ():
+        if other.calibration is not station.calibration and other.snapshot_shape == station.snapshot_shape:
+            words, change = "the samples are another station's", partial(replace, calibration=other.calibration)
+            yield of_stations("order", words, change, numbers=station.array.antennas, is_provisional=True)
+
+
 def at_every_station(trial: Trial) -> Iterator[Account]:
     return (_at(account, trial.evidence.ids) for account in _SINGLES)
 
 
 def backward_curves(trial: Trial) -> Iterator[Account]:
     """The other phase sign and order together, where that gains. They change no bearing, so the fixes may be ok."""
-    ids = trial.evidence.ids
-    if not trial.evidence.has_places:
-        trials = trial, trial.then(_at((SIGN, REVERSAL), ids))
-        before, after = (trial.scorer.score(own.evidence, thorough=False).own_merits for own in trials)
-        if backward := tuple(
-            name
-            for name, gains in zip(ids, (after - before).T, strict=True)
-            if trial.weights @ gains > LEAST_NATS and is_sure(gains, trial.weights, LIKELY)
-        ):
-            yield _at((SIGN, REVERSAL), backward)
+    ids, weights = trial.evidence.ids, trial.evidence.weights
+    if trial.evidence.has_places:
+        return
+    gains = trial.then(_at((SIGN, REVERSAL), ids)).quick_score.own_merits - trial.quick_score.own_merits
+    pairs = zip(ids, gains.T, strict=True)
+    if backward := tuple(name for name, own in pairs if weights @ own > LEAST_NATS and is_sure(own, weights, LIKELY)):
+        yield _at((SIGN, REVERSAL), backward)
 
 
 def in_pairs(trial: Trial) -> Iterator[Account]:
@@ -142,30 +155,13 @@ def in_pairs(trial: Trial) -> Iterator[Account]:
 
 
 def at_one_station(trial: Trial) -> Iterator[Account]:
-    """For each suspect, the corrections that bring it nearest to the truth and to the other stations' fixes."""
-    evidence, scorer = trial.evidence, trial.scorer
-    for column in trial.suspects[:_MOST_SUSPECTS] if len(evidence.ids) > 1 else ():
-        station = evidence.site.stations[column]
-        options = _SINGLES
-        if not is_varied(trial.weights):  # some pose suits any one scene
-            options = _CONVENTIONS if station.array.antennas >= _FEW_ANTENNAS else ()
-        accounts = [_at(account, (station.id,)) for account in options]
-        others = [None if i == column else scorer.read(evidence, i) for i in range(len(evidence.ids))]
-        fixes = loose_fixes(evidence.site, others, None)
-        tracks = [track for track in (fixes, true_track(evidence, fixes)) if track is not None]
-
-        def merit(account: Account, column: int = column, tracks: list[np.ndarray] = tracks) -> float:
-            try:
-                own = applied(evidence, account)
-                reading = scorer.read(own, column)
-            except InputError:
-                return -math.inf
-            matches = (scorer.match(own, reading, own.site.stations[column], track) for track in tracks)
-            return float(focus_merit(reading.focus).sum() + sum(match.merits.sum() for match in matches))
-
-        if len(evidence.ids) > 2 or evidence.truth is not None:
-            accounts = sorted(accounts, key=merit, reverse=True)[:_BEST_AT_A_STATION]
-        yield from accounts
+    """Each mistake at each suspect. Some pose suits any one scene, and so does some convention at a small array."""
+    stations = trial.evidence.site.stations
+    for station in (stations[column] for column in trial.suspects[:_MOST_SUSPECTS] if len(stations) > 1):
+        if is_varied(trial.evidence.weights):
+            yield from (_at(account, (station.id,)) for account in _SINGLES)
+        elif station.array.antennas >= _FEW_ANTENNAS:
+            yield from (_at(account, (station.id,)) for account in _CONVENTIONS)
 
 
 def units(trial: Trial) -> Iterator[Account]:

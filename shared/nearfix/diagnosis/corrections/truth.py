@@ -11,8 +11,8 @@ from nearfix.diagnosis.corrections.lengths import UNITS
 from nearfix.diagnosis.evidence import Account, Correction, roundest
 from nearfix.diagnosis.findings import Cause
 from nearfix.diagnosis.samples import SCENES, is_varied
-from nearfix.diagnosis.scoring import TRUTH_SIGMA, inside
-from nearfix.diagnosis.trial import Trial
+from nearfix.diagnosis.scoring import inside
+from nearfix.diagnosis.trial import TRUTH_SIGMA, Trial
 from nearfix.fusion.packing import site_extent
 from nearfix.types import FloatArray
 
@@ -33,7 +33,7 @@ def frames(trial: Trial) -> Iterator[Account]:
     count, extent = min(positions.shape[1], site.dimensions), site_extent(site)
     middle = np.mean([station.position for station in site.stations], axis=0)[:count]
     forms = list(product(product((1, -1), repeat=count), permutations(range(positions.shape[1]), count)))
-    is_walk = is_varied(trial.weights)  # in one scene, some signs and axes fit by chance
+    is_walk = is_varied(trial.evidence.weights)  # in one scene, some signs and axes fit by chance
     for (signs, axes), (unit, metres) in product(forms if is_walk else forms[:1], {"": 1.0, **UNITS}.items()):
         moved = metres * positions if (signs, axes) == forms[0] else metres * positions[:, axes] * signs
         users = moved[trial.evidence.rows, :count]
@@ -56,7 +56,7 @@ def frames(trial: Trial) -> Iterator[Account]:
 def fitted_to_fixes(trial: Trial) -> Iterator[Account]:
     """The lag, the origin, and the origin and heading, that bring the truth nearest to the fixes."""
     positions, truth, users = trial.evidence.positions, trial.evidence.truth, trial.score.users
-    if positions is None or truth is None or not is_varied(trial.weights):
+    if positions is None or truth is None or not is_varied(trial.evidence.weights):
         return
     is_known = np.isfinite(users).all(axis=1) & np.isfinite(truth).all(axis=1)
     if is_known.sum() < SCENES:
