@@ -37,7 +37,8 @@ def with_hidden_bias(result: CalibrationResult, walk: Walk, chosen: Sequence[int
     """The result with a `direction_sigma` at those of the `chosen` stations that may hide a bias, if that helps."""
     site = result.site
     hiding = [i for i in chosen if _may_hide_bias(site, site.stations[i])]
-    if not hiding or sum(min(station.array.dimensions, 2) for station in site.stations) <= site.dimensions:
+    cosines = sum(min(station.array.dimensions, 2) for station in site.stations)
+    if not hiding or cosines <= site.dimensions:  # with none to spare, the stations cannot disagree
         return result
     walk = walk.thinned(_EPOCHS)
     as_ideal, fixes = _log_evidences(site, walk)
@@ -47,11 +48,13 @@ def with_hidden_bias(result: CalibrationResult, walk: Walk, chosen: Sequence[int
     as_ideal, weights = as_ideal[walk.rows(located.epochs)], point_weights(located.points)
 
     least = min(PoseProblem(site.stations[i]).least_bias for i in hiding)
-    trials, gains = list[Site](), list[FloatArray]()
+    trials, gains, trial_fixes = list[Site](), list[FloatArray](), list[list[Fix]]()
     for doublings in range(_DOUBLINGS + 1):
         sigma = direction_sigma(least * 2**doublings, located.point_count)
         trials.append(with_stations(site, {i: replace(site.stations[i], direction_sigma=sigma) for i in hiding}))
-        gains.append(_log_evidences(trials[-1], located)[0] - as_ideal)
+        evidences, fixes = _log_evidences(trials[-1], located)
+        gains.append(evidences - as_ideal)
+        trial_fixes.append(fixes)
         if doublings and weights @ gains[-1] < weights @ gains[-2]:
             break
 
@@ -75,15 +78,15 @@ def with_hidden_bias(result: CalibrationResult, walk: Walk, chosen: Sequence[int
             after=agreement(tried, held_out),
             users=located.positions,
         )
-    final = trials[best(weights)]
-    is_used = np.array([[v.state == "used" for v in fix.stations] for fix in _log_evidences(final, located)[1]])
+    kept = best(weights)
+    is_used = np.array([[v.state == "used" for v in fix.stations] for fix in trial_fixes[kept]])
     note = (
         f"The directions of {listing(ids, 'and')} disagree by more than noise explains, as those of real arrays do. "
         "Their direction_sigma_deg is now set, and the ellipses include it."
     )
     return replace(
         result,
-        site=final,
+        site=trials[kept],
         declined=None,
         used={name: located.epochs[is_used[:, i]] for name, i in zip(ids, hiding, strict=True)} | result.used,
         heard=dict.fromkeys(ids, len(located.epochs)) | result.heard,

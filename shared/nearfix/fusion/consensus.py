@@ -183,25 +183,30 @@ class Consensus:
         )
         best = hypotheses[0]
         *_, confirmed, outside_cost, shorter_paths = modes[0]
-        anywhere = self._environment.unforeseen * (1 - confirmed) * self._uniform_covariance
-        covariance = decision.overall_covariance[:size, :size] + anywhere
         reason: str | None = CUT_SHORT
         if decision.complete:
             behind = [name for name, (kind, *_) in outcomes if kind == BEHIND]
             reason = self._why_degraded(
-                reports, verdicts, hypotheses, covariance, behind, confirmed, outside_cost, shorter_paths
+                reports, verdicts, hypotheses, decision, behind, confirmed, outside_cost, shorter_paths
             )
         lasting_bias = decision.as_built or self._has_lasting_bias
         if reason is None:
             return Fix("ok", best.position, best.covariance, verdicts, None, hypotheses, lasting_bias)
+        covariance = self._degraded_covariance(decision, confirmed)
         return Fix("degraded", best.position, covariance, verdicts, reason, hypotheses, lasting_bias)
+
+    def _degraded_covariance(self, decision: Decision, confirmed: float) -> FloatArray:
+        """It allows for the fix's rivals, and for a user who is at none of them."""
+        size = self._site.dimensions
+        anywhere = self._environment.unforeseen * (1 - confirmed) * self._uniform_covariance
+        return np.asarray(decision.overall_covariance[:size, :size] + anywhere)
 
     def _why_degraded(
         self,
         reports: Mapping[str, Report],
         verdicts: tuple[Verdict, ...],
         hypotheses: tuple[Hypothesis, ...],
-        degraded_covariance: FloatArray,
+        decision: Decision,
         behind: list[str],
         confirmed: float,
         outside_cost: float,
@@ -224,7 +229,8 @@ class Consensus:
         if self._small_ids and is_unchecked(site, used, reports):
             return "no measurement is left over to check this position, so a blocked path would go unnoticed"
         if longest_semi_axis(best.covariance) > site.ok_ellipse:
-            return f"the position is known only to {longest_semi_axis(degraded_covariance):.2f} m"
+            semi_axis = longest_semi_axis(self._degraded_covariance(decision, confirmed))
+            return f"the position is known only to {semi_axis:.2f} m"
         elsewhere = 1 - best.probability
         if elsewhere <= (self._environment.rival_limit if len(used) > 1 else ONE_STATION_RIVAL_LIMIT):
             if len(used) == 2 and shorter_paths > SHORTER_PATHS and site.environment == "reflective":
