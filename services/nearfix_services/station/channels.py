@@ -124,8 +124,6 @@ class ChannelReader:
 
     def _part(self, channel: PackedChannel, station: Station) -> PackedChannel:
         """A copy, so that a page does not hold on to the whole of each channel."""
-        if self._subcarrier is None and self._look is None:
-            return channel
         return channel._replace(values=part_of(station, channel.values, self._subcarrier, self._look).copy())
 
 
