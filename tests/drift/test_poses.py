@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from nearfix.drift.monitor import Findings, Precautions
+from nearfix_simulator.knocks.traffic import knocked, reports_from
+from nearfix_simulator.knocks.watched import Watched
 from nearfix_simulator.scenes import Impaired, OpenScene, Walker
 from nearfix_simulator.sites import hall_room, hall_site
-from tests.drift.support import SITE, Watched, is_inside, knocked, reports_from
+from tests.drift.support import SITE, is_inside
 
 
 def epochs_of(site, places, scene=None, blocked=()):

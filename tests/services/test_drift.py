@@ -14,9 +14,9 @@ from nearfix.drift.wording import alarm
 from nearfix.messages.drift import ArrayCondition, Change
 from nearfix_services.fusion.drift.store import FindingStore
 from nearfix_services.fusion.drift.watch import DriftWatch
+from nearfix_simulator.knocks.traffic import knocked
 from nearfix_simulator.scenes import OpenScene
 from tests.cli.support import nearfix
-from tests.drift.support import knocked
 from tests.services.support import PAIR, SITE, deliveries, fuse_what_is_due, new_inbox, reports_of
 from tests.support.processes import FUSION, Network, eventually
 

@@ -17,9 +17,9 @@ from nearfix_services.fusion.inbox import Delivery
 from nearfix_services.fusion.service import open_database
 from nearfix_services.fusion.settings import FusionSettings
 from nearfix_services.fusion.tracks import Tracks
+from nearfix_simulator.knocks.traffic import reports_from
 from nearfix_simulator.scenes import random_positions, stated_room
 from nearfix_simulator.sites import walled_factory_site
-from tests.drift.support import reports_from
 from tests.services.support import new_inbox
 
 RADIO = {"array": PlanarArray(6, 6, 0.0107), "subcarriers": tuple(6.25e6 * np.arange(-16.0, 16.0)), "url": None}

@@ -89,7 +89,7 @@ users = sa.Table(
 findings = sa.Table(
     "findings",
     metadata,
-    sa.Column("topic", sa.Text, primary_key=True),  # a field of `Findings`
+    sa.Column("topic", sa.Text, primary_key=True),  # a field of `Findings`, or "history": see `drift.fixes`
     sa.Column("name", sa.Text, primary_key=True),  # the id of a station or a wall
     sa.Column("fingerprint", sa.Text, primary_key=True),  # of its description in the site file
     sa.Column("since", sa.Double, nullable=False),

@@ -19,15 +19,8 @@ Only directions are adjusted. A station that measures none, such as one antenna 
 from nearfix.adjustment.results import Adjustment
 from nearfix.adjustment.sightings import Sightings, sight
 from nearfix.adjustment.solver import adjust
-from nearfix.adjustment.terms import (
-    OFFSET_TERMS,
-    PLACE_TERMS,
-    TURN_TERMS,
-    displacement,
-    moved,
-    pose_prior,
-    stated_priors,
-)
+from nearfix.adjustment.terms import displacement, pose_prior, stated_priors
+from nearfix.model.geometry import OFFSET_TERMS, PLACE_TERMS, TURN_TERMS, moved
 
 __all__ = [
     "OFFSET_TERMS",

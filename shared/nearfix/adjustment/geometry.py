@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.adjustment.sightings import COSINES, Sightings, cosine_periods, tolerance, wrapped
-from nearfix.adjustment.terms import OFFSET_TERMS, PLACE_TERMS, TURN_TERMS
+from nearfix.adjustment.sightings import Sightings, cosine_periods, tolerance, wrapped
 from nearfix.fusion.packing import site_extent
-from nearfix.model.geometry import Pose
+from nearfix.model.coordinates import COSINES
+from nearfix.model.geometry import OFFSET_TERMS, PLACE_TERMS, TURN_TERMS, Pose
 from nearfix.site.model import Site
 from nearfix.types import FloatArray
 

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from nearfix.adjustment.geometry import Geometry
-from nearfix.adjustment.terms import TERMS, moved
+from nearfix.adjustment.terms import TERMS
+from nearfix.model.geometry import moved
 from nearfix.site.model import Site
 from nearfix.types import FloatArray
 

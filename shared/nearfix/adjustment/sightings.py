@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.estimation.measurement import PATH, Measurements, Report
-from nearfix.model.coordinates import COSINE, DELAY, UP_COSINE
+from nearfix.model.coordinates import COSINES, DELAY
 from nearfix.model.radio import Radio
 from nearfix.site.model import Site
 from nearfix.types import FloatArray, IntArray
 
-COSINES = [COSINE, UP_COSINE]
 STRONG = 0.5
 """Of the strongest path's amplitude. The earliest path that reaches this is taken for the direct one."""
 

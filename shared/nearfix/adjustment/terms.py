@@ -5,18 +5,13 @@ direction. Only a spread of directions tells the two apart, so the offsets are a
 part of the antennas' gains that the samples alone cannot show. A line has one cosine, and so the first four terms.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from nearfix.model.geometry import POSE_TERMS
+from nearfix.model.geometry import OFFSET_TERMS, PLACE_TERMS, POSE_TERMS, TURN_TERMS
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 
 TERMS = len(POSE_TERMS)
-PLACE_TERMS = [0, 1, 4]
-TURN_TERMS = [2, 5, 6]
-OFFSET_TERMS = [3, 7]
 
 
 def term_count(station: Station) -> int:
@@ -37,13 +32,6 @@ def pose_prior(station: Station, metres: float = 0.0, radians: float = 0.0, offs
 def stated_priors(site: Site) -> FloatArray:
     """The covariances that the site itself states, shape (stations, 8, 8). They are zero for an exact pose."""
     return np.array([station.full_pose_covariance for station in site.stations])
-
-
-def moved(station: Station, step: FloatArray) -> Station:
-    """The station after a step in the terms, shape (8,). The offsets belong to its gains, and are not applied."""
-    x, y, z = (station.position + step[PLACE_TERMS]).tolist()
-    rotation, tilt, roll = (step[TURN_TERMS] + np.array([station.rotation, station.tilt, station.roll])).tolist()
-    return replace(station, position=(x, y, z), rotation=rotation, tilt=tilt, roll=roll)
 
 
 def displacement(start: Station, end: Station) -> FloatArray:

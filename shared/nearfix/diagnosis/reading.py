@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfix.adjustment.sightings import COSINES, STRONG
+from nearfix.adjustment.sightings import STRONG
 from nearfix.diagnosis.evidence import Evidence, with_stations
 from nearfix.diagnosis.samples import Mask, factors, flat, level, likeness, phases, same_scene
 from nearfix.estimation.measurement import MEASUREMENT, Measurements, Report
 from nearfix.estimation.places.area import measures_position
 from nearfix.estimation.results import ChannelEstimate, UnusableSamplesError
 from nearfix.fusion.packing import site_extent
-from nearfix.model.coordinates import COSINE, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT, UP_COSINE
+from nearfix.model.coordinates import COSINE, COSINES, DELAY, INVERSE_RANGE, SPEED_OF_LIGHT, UP_COSINE
 from nearfix.model.radio import Radio
 from nearfix.receiver import Receiver
 from nearfix.site.conventions import model_gains, to_samples

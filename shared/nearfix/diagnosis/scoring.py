@@ -16,13 +16,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nearfix.adjustment.sightings import COSINES, cosine_periods, wrapped
+from nearfix.adjustment.sightings import cosine_periods, wrapped
 from nearfix.diagnosis.evidence import Evidence
 from nearfix.diagnosis.reading import Reader, Reading
 from nearfix.diagnosis.samples import Mask
 from nearfix.errors import InputError
 from nearfix.fusion_centre import FusionCentre
-from nearfix.model.coordinates import COSINE, INVERSE_RANGE
+from nearfix.model.coordinates import COSINE, COSINES, INVERSE_RANGE
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 

@@ -1,7 +1,10 @@
 """Notices, from a running site's own traffic, that it no longer is as its file says. This goes beyond the paper.
 
-Fusion sees where the stations disagree. `residuals` compares each with the others, `baseline` learns what is usual, and
-`departure` weighs the evidence for a change. `pose_fit` explains it by a turn or a move, and `poses` decides which
-station to blame. `walls` counts each wall's echoes. `monitor` joins poses and walls, and says what fusion must allow
-for meanwhile. Only a station sees its samples, so `antennas` runs there. `wording` makes the alarm.
+Fusion sees where the stations disagree. `linearisation` gives their errors at the fixes, and `agreement` the likelihood
+of those, whichever paths are direct. From the `history`, `baseline` learns their usual sizes and `biases`. `window`
+weighs the evidence of the latest places for one of the `causes`, and `suspicions` says when that proves a knock.
+`latest` needs no second place. `poses` joins these, and `walls` counts each wall's echoes. `monitor` joins poses and
+walls, and says what fusion must allow for meanwhile.
+
+Only a station sees its samples, so `antennas` runs there. `wording` makes the alarm.
 """

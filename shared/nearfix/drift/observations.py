@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from nearfix.estimation.measurement import MEASUREMENT
 from nearfix.site.model import Site
 
@@ -25,6 +27,11 @@ class Observation(NamedTuple):
     wall_hits: WallHits
     serial: int = 0
     """Its number among all users' fixes, where a monitor needs their order."""
+
+    @property
+    def compares_stations(self) -> bool:
+        """Whether two or more have a measurement."""
+        return np.count_nonzero(np.frombuffer(self.records, MEASUREMENT)["observed"]) > 1
 
     def square(self, size: float) -> tuple[int, int]:
         """Which square it lies in, of a grid of this many metres."""

@@ -1,220 +1,133 @@
-"""Follows the stations' residuals, and says which station was turned or moved, and which may have been."""
+"""Follows the stations' poses: which were turned or moved, and what fusion must allow for meanwhile."""
 
-from collections import deque
-from collections.abc import Collection, Mapping
+from bisect import bisect_left
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nearfix.drift.baseline import ECHO_DB, Baseline
-from nearfix.drift.departure import WINDOWS, Departure, departures
-from nearfix.drift.observations import Observation, Places, to_record
-from nearfix.drift.pose_fit import (
-    ANGLES,
-    LEAST_PLACES,
-    POSITION,
-    Evidence,
-    PoseChange,
-    fit_change,
-    is_knock,
-    is_undone,
-    shift_of,
-)
-from nearfix.drift.residuals import Linearisation, Residuals, squared_lengths
-from nearfix.fusion.packing import site_extent
+from nearfix.drift.causes import Knock
+from nearfix.drift.history import BEFORE, History
+from nearfix.drift.latest import as_pose_sigmas, latest_sigmas
+from nearfix.drift.observations import Observation, to_record
+from nearfix.drift.suspicions import Suspicion, is_proven, likeliest_knocks
+from nearfix.drift.window import Window
 from nearfix.messages.drift import Change
-from nearfix.model.coordinates import COSINE, DELAY, UP_COSINE
-from nearfix.model.geometry import POSE_TERMS, Pose
+from nearfix.model.coordinates import COSINE
+from nearfix.model.geometry import OFFSET_TERMS, PLACE_TERMS, POSE_TERMS, TURN_TERMS
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 
-# These are round numbers, chosen in simulated rooms with ideal arrays and with arrays of −13 and −10 dB.
-PLACE_SIZE = 1 / 150
-"""Of the site's extent. It is 12 cm in a lab, which is one step of a walker at ten fixes a second."""
-HISTORY_SQUARE, MOST_SQUARES = 1 / 60, 1000
-"""The history is the first fix in each square of this share of the extent. So it does not follow a later change."""
-GROWTH = 1.35
-"""The baseline is learnt anew when there are so many times more places."""
-ALARM_NATS, SUSPECT_NATS = 20.0, 3.0
-"""The evidence for an alarm, in units of the scatter that the change leaves; and for a precaution, which then stands
-until the evidence is against it."""
-RIVAL_SHARE, CLEAR_LEAD = 0.5, 2.0
-"""A station with this share of the greatest evidence may be the one that changed. One is blamed only if the change of
-each other one leaves so many times more misfit."""
-MARGIN = 1.5
-"""A suspected change is allowed for at so many times its estimate, which the prior has shrunk."""
-LATEST, LEAST_LATEST, SUSPECT = 7, 5, 6.25
-"""A station is suspect too if five of the latest seven fixes are off by 2.5 of its reported standard deviations. That
-needs no second place, and holds for an error that is older than the baseline."""
-OTHERS_AGREE = 3.0
-"""The greatest χ² for each degree of freedom that the other stations may have, for the fault to be this one's."""
-CALM_TRUST, CALM_SKIPS = 0.7, 3
-"""While nothing is suspected and most of the latest residuals have this Student's weight, so many assessments in a row
-are cut short."""
-REWORDED_SHARE = 0.25
-"""An alarm keeps its numbers while they give the station's residuals to within this share."""
-_OFFSETS = [POSE_TERMS.index("cosine offset"), POSE_TERMS.index("up cosine offset")]
-_WIDENED_BY = {COSINE: _OFFSETS[:1], UP_COSINE: _OFFSETS[1:], DELAY: POSITION}
+# These are round numbers, chosen in the rooms of `nearfix_simulator.knocks`.
+SUSPECT_NATS = 2.0
+"""The evidence for a precaution, which then stands until the evidence is against it."""
+DOUBT_NATS = 5.0
+"""With so much, the fixes since the suspected knock are kept out of the history."""
+SUSPECTED_MARGIN, NAMED_MARGIN = 1.5, 0.25
+"""Fusion allows for so many times a suspected change. It corrects a pose by a named one, and allows for this share."""
 
 
 class Condition(NamedTuple):
     """What is known of one station's pose."""
 
-    change: Change | None = None
-    suspected: tuple[float, ...] | None = None
-    """Standard deviations over the POSE_TERMS that would account for its latest residuals, if they need any."""
-
-    @property
-    def sigmas(self) -> FloatArray:
-        """The errors that fusion must allow for, over the POSE_TERMS."""
-        known = np.zeros(len(POSE_TERMS)) if self.change is None else np.abs(_terms(self.change))
-        return np.asarray(np.maximum(known, self.suspected or 0.0))
+    change: Change | None
+    sigmas: FloatArray
+    """The errors that fusion must allow for, over the POSE_TERMS."""
 
 
 class PoseMonitor:
     def __init__(self, site: Site) -> None:
-        self._site, self._extent = site, site_extent(site)
-        self._places = Places(PLACE_SIZE * self._extent, WINDOWS.max())
-        self._latest: deque[Observation] = deque(maxlen=LATEST)
-        self._firsts: dict[tuple[int, int], Observation] = {}
-        self._baseline: Baseline | None = None
-        self._learnt_places = self._skips = 0
-        self._suspected_terms = np.zeros((len(site.stations), len(POSE_TERMS)))
+        self._stations, self._history = site.stations, History(site)
+        self._changes: list[Change | None] = [None] * len(site.stations)
+        self._suspects: dict[int, tuple[Knock, int]] = {}
+        """By station: the knock that is suspected, and the serial number of the first fix since."""
+
+    @property
+    def has_suspects(self) -> bool:
+        return bool(self._suspects)
 
     def add(self, observation: Observation) -> None:
-        """Take the next fix. One that rests on a single station compares nothing."""
-        if sum(observation.used) < 2:
-            return
-        observation = observation._replace(serial=self._latest[-1].serial + 1 if self._latest else 0)
-        self._places.add(observation)
-        self._latest.append(observation)
-        if len(self._firsts) < MOST_SQUARES:
-            self._firsts.setdefault(observation.square(HISTORY_SQUARE * self._extent), observation)
+        if observation.compares_stations:
+            self._history.add(observation)
 
-    def assess(self, earlier: Mapping[str, Condition], left_out: Collection[str] = ()) -> dict[str, Condition]:
+    def remember(self, observations: Iterable[Observation]) -> None:
+        self._history.remember(each for each in observations if each.compares_stations)
+
+    def assess(self, earlier: Mapping[str, Change], left_out: Collection[str] = ()) -> dict[str, Condition]:
         """Every station's condition, by its id. An earlier change stands until the fixes show another, or none.
 
         The stations that are `left_out` are neither judged nor believed.
         """
-        stations, places = self._site.stations, self._places.in_order()
-        conditions = {station.id: earlier.get(station.id, Condition()) for station in stations}
-        if not places:
-            return conditions
-        changes = {s: each.change for s, each in enumerate(conditions.values()) if each.change}
-        doubted = changes.keys() | {s for s, station in enumerate(stations) if station.id in left_out}
-        baseline, fixes = self._learnt(places, doubted), Linearisation(self._site, [*places, *self._latest])
-        judged = [s for s, each in enumerate(stations) if each.id not in left_out and not fixes.measures_places[s]]
-        indices, losses = np.arange(len(fixes.used)), baseline.losses(fixes)
-        residuals = baseline.residuals(fixes, fixes.used_without(doubted) & (losses < ECHO_DB))
-        is_calm = np.median(np.where(losses < ECHO_DB, residuals.trust, 1)[len(places) :], axis=0).min() > CALM_TRUST
-        if self._skips and is_calm and not changes:
-            self._skips -= 1
-            return conditions
-        is_strong = (indices < len(places))[:, None] & (losses < ECHO_DB) & fixes.measured[..., COSINE]
-        # Paths that are far off are echoes, unless there are enough of them to show a large change.
-        is_near = fixes.used | residuals.is_near
-        is_far_off = (is_strong & ~is_near).sum(axis=0) >= LEAST_PLACES
-        counted = is_strong & (is_near | is_far_off)
-        found = departures(self._site, fixes, baseline, residuals, counted)
-        evidence = {}
-        for s in judged:
-            own = residuals.values[:, s], residuals.precisions[:, s], residuals.others_misfit[:, s], fixes.used[:, s]
-            evidence[s] = Evidence(indices, fixes.positions, *own, losses[:, s]).at(counted[:, s])
-        self._revise(changes, evidence, found, places)
-        self._suspect({s: found[s] for s in judged if not is_far_off[s]}, changes.keys())
-        as_reported = fixes.residuals(fixes.used_without(doubted))
-        for s in judged:
-            sigmas = _latest_errors(as_reported, fixes.used[:, s] & (indices >= len(places)), s)
-            sigmas[_OFFSETS] = np.maximum(sigmas[_OFFSETS], baseline.unreported_sigmas[s])
-            sigmas = np.maximum(sigmas, MARGIN * np.abs(self._suspected_terms[s]))
-            conditions[stations[s].id] = Condition(changes.get(s), tuple(sigmas.tolist()) if sigmas.any() else None)
-        self._skips = 0 if any(each.suspected for each in conditions.values()) else CALM_SKIPS
-        return conditions
+        stations, places = self._stations, self._history.places()
+        for s, station in enumerate(stations):
+            if earlier.get(station.id) != self._changes[s]:  # it is from before a restart, or from another replica
+                self._note(s, earlier.get(station.id), places[0].serial if places else BEFORE)
+        sigmas = np.zeros((len(stations), len(POSE_TERMS)))
+        if places:
+            is_left_out = np.array([station.id in left_out for station in stations])
+            window = self._history.window(np.flatnonzero(is_left_out).tolist())
+            has_bearings = np.array([COSINE in s.radio.measures for s in stations]) & ~window.fixes.measures_places
+            judged = np.flatnonzero(has_bearings & ~is_left_out).tolist()
+            self._judge(window, judged, places)
+            sigmas[judged] = self._unreported(window)[judged]
+        return {
+            station.id: Condition(self._changes[s], np.maximum(sigmas[s], self._doubts(s)))
+            for s, station in enumerate(stations)
+        }
 
-    def _learnt(self, places: list[Observation], doubted: set[int]) -> Baseline:
-        """The baseline from before these places. The history does not grow while a station is in doubt."""
-        history = {square: each for square, each in self._firsts.items() if each.serial < places[0].serial}
-        if doubted:
-            self._firsts = history
-        if self._baseline is None or len(history) + len(places) > GROWTH * self._learnt_places:
-            self._learnt_places = len(history) + len(places)
-            fixes = Linearisation(self._site, [*history.values(), *places], with_ranges=False)
-            self._baseline = Baseline(fixes, len(history), doubted)
-        return self._baseline
-
-    def _suspect(self, found: Mapping[int, Departure], changed: Collection[int]) -> None:
-        """Every station is widened whose change would explain the residuals nearly as well as the likeliest one's."""
-        greatest = max((each.nats for s, each in found.items() if s not in changed), default=0.0)
-        for s, departure in found.items():
-            if departure.nats > max(SUSPECT_NATS, RIVAL_SHARE * greatest):
-                self._suspected_terms[s] = departure.terms
-            elif departure.nats <= 0:
-                self._suspected_terms[s] = 0
-
-    def _revise(
-        self,
-        changes: dict[int, Change],
-        evidence: Mapping[int, Evidence],
-        found: list[Departure],
-        places: list[Observation],
-    ) -> None:
+    def _judge(self, window: Window, judged: list[int], places: list[Observation]) -> None:
         """One station that has changed makes all the others disagree too, so one at most is newly blamed."""
-        stations = self._site.stations
-        nats = {s: found[s].nats for s in evidence if len(evidence[s].used) >= LEAST_PLACES}
-        sound = [s for s in nats if s not in changes]
-        fits: dict[int, PoseChange] = {}
-        for s in changes.keys() & nats.keys():
-            pose, terms = stations[s].pose, _terms(changes[s])
-            if is_undone(pose, terms, evidence[s]):
-                del changes[s]
-            elif nats[s] > ALARM_NATS:
-                fits[s] = fit_change(pose, evidence[s], found[s].places)
-        if sound and nats[first := max(sound, key=nats.__getitem__)] > ALARM_NATS:
-            rivals = [s for s in sound if nats[s] > RIVAL_SHARE * nats[first]]
-            tried = {s: fit_change(stations[s].pose, evidence[s], found[first].places) for s in rivals}
-            best, *others = sorted(tried, key=lambda s: tried[s].misfit)
-            if all(tried[s].misfit > CLEAR_LEAD * tried[best].misfit for s in others):
-                fits[best] = tried[best]
-        for s, fit in fits.items():
-            pose = stations[s].pose
-            is_shown = nats[s] > ALARM_NATS * max(fit.scatter, fit.others_scatter) and is_knock(
-                pose, fit, evidence[s], self._extent
-            )
-            if is_shown and (s not in changes or _differs(pose, _terms(changes[s]), fit, evidence[s])):
-                changes[s] = _described(stations[s], fit, [places[i] for i in evidence[s].indices[fit.explained]])
+        serials = [place.serial for place in places]
+        known = {s: Knock(self._stations[s].pose, terms_of(self._changes[s])) for s in judged}
+        earlier = {s: (knock, bisect_left(serials[:-1], since)) for s, (knock, since) in self._suspects.items()}
+        found = likeliest_knocks(window, known, earlier)
+        self._suspects = {
+            s: (each.knock, serials[each.fit.first])
+            for s, each in found.items()
+            if each.nats > (0 if s in earlier else SUSPECT_NATS)
+        }
+        for s, each in found.items():
+            if len(found) == 1 and is_proven(window, s, each):
+                self._note(s, _described(self._stations[s], each, places), serials[each.fit.first])
+            elif each.nats > DOUBT_NATS:
+                self._history.doubt(serials[each.fit.first])
+
+    def _note(self, s: int, change: Change | None, serial: int) -> None:
+        self._changes[s] = change
+        self._suspects.pop(s, None)
+        self._history.note_change(serial, s, terms_of(change))
+
+    def _doubts(self, s: int) -> FloatArray:
+        """What is left open of a station's POSE_TERMS, by its named change and its suspected one."""
+        named = terms_of(self._changes[s])
+        sigmas = NAMED_MARGIN * np.abs(named)
+        if s in self._suspects:
+            sigmas = np.maximum(sigmas, SUSPECTED_MARGIN * np.abs(self._suspects[s][0].terms - named))
+        sigmas[OFFSET_TERMS] = np.sum(sigmas[TURN_TERMS] ** 2) / 2  # fusion allows for a turn to first order alone
+        return sigmas
+
+    def _unreported(self, window: Window) -> FloatArray:
+        """Over the POSE_TERMS, the errors that the stations evidently leave out of their reports."""
+        fixes, known = self._history.linearised(self._history.latest)
+        return as_pose_sigmas(fixes, np.maximum(window.baseline.unreported, latest_sigmas(fixes, fixes.errors - known)))
 
 
-def _latest_errors(residuals: Residuals, window: NDArray[np.bool_], s: int) -> FloatArray:
-    """The errors over the POSE_TERMS that a station's residuals at these fixes suggest."""
-    sigmas, squares = np.zeros(len(POSE_TERMS)), residuals.values[window, s] ** 2
-    disagrees = np.count_nonzero(squares > SUSPECT * residuals.variances[window, s], axis=0) >= LEAST_LATEST
-    if disagrees.any() and np.median(residuals.others_misfit[window, s]) < OTHERS_AGREE:
-        for coordinate, terms in _WIDENED_BY.items():
-            if disagrees[coordinate]:
-                sigmas[terms] = np.sqrt(np.quantile(squares[:, coordinate], 0.75))
-    return sigmas
-
-
-def _differs(pose: Pose, earlier: FloatArray, found: PoseChange, evidence: Evidence) -> bool:
-    """Whether an alarm needs rewording: the station has changed again, or a longer walk has shown better how."""
-    since = evidence.at(found.explained)
-    old, new = (shift_of(pose, terms, since.positions) for terms in (earlier, found.terms))
-    gap, size = (np.median(squared_lengths(shift, since.precisions)) for shift in (new - old, new))
-    return bool(gap > REWORDED_SHARE**2 * size)
-
-
-def _terms(change: Change) -> FloatArray:
+def terms_of(change: Change | None) -> FloatArray:
+    """What it adds to the POSE_TERMS."""
     terms = np.zeros(len(POSE_TERMS))
-    terms[ANGLES] = np.radians(change.turn_deg or 0.0)
-    terms[POSITION] = change.move_m or 0.0
+    if change is not None:
+        terms[TURN_TERMS] = np.radians(change.turn_deg or 0.0)
+        terms[PLACE_TERMS] = change.move_m or 0.0
     return terms
 
 
-def _described(station: Station, found: PoseChange, since: list[Observation]) -> Change:
+def _described(station: Station, proven: Suspicion, places: list[Observation]) -> Change | None:
+    turn, move, support = proven.knock.terms[TURN_TERMS], proven.knock.terms[PLACE_TERMS], proven.fit.support
+    if not proven.knock.terms.any():
+        return None
+    since = [places[i] for i in np.flatnonzero(support > support.max() / 4)]
     # The first of them may be from before the change, and fit it by chance.
-    user, first_epoch = to_record([(place.user, place.epoch) for place in since[2:]])
-    turn, move = found.terms[ANGLES], found.terms[POSITION]
+    user, first_epoch = to_record([(place.user, place.epoch) for place in since[len(since) // 4 :]])
     distance = np.median(np.linalg.norm(np.array([place.position for place in since]) - station.position, axis=1))
     return Change(
         kind="turned" if distance * np.linalg.norm(turn) > np.linalg.norm(move) else "moved",

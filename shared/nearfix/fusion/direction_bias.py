@@ -6,11 +6,9 @@ import numpy as np
 
 from nearfix.estimation.measurement import Measurements
 from nearfix.estimation.results import Place, Prior
-from nearfix.model.coordinates import COSINE, UP_COSINE
+from nearfix.model.coordinates import COSINES
 from nearfix.site.model import Station
 from nearfix.types import FloatArray
-
-COSINES = [COSINE, UP_COSINE]
 
 
 def without_bias(station: Station, paths: Measurements) -> Measurements:

@@ -14,5 +14,7 @@ UP_COSINE = 2
 DELAY = 3
 """τ in seconds, on the station's clock."""
 COORDINATES = 4
+COSINES = [COSINE, UP_COSINE]
+"""A list, so that it picks both from an array's last axis."""
 
 SPEED_OF_LIGHT = 299_792_458.0

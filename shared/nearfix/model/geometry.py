@@ -1,8 +1,9 @@
 """Between a point in the site and the coordinates of its direct path at an array."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,34 @@ from nearfix.types import FloatArray
 
 POSE_TERMS = ("x", "y", "rotation", "cosine offset", "z", "tilt", "roll", "up cosine offset")
 """What a pose's covariance is over, in metres and radians. The offsets are constant errors of a path's cosines."""
+PLACE_TERMS = [0, 1, 4]
+TURN_TERMS = [2, 5, 6]
+OFFSET_TERMS = [3, 7]
+
+
+class _Placed(Protocol):
+    """A dataclass with a pose's fields: a Pose, or a Station."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def position(self) -> tuple[float, float, float]: ...
+    @property
+    def rotation(self) -> float: ...
+    @property
+    def tilt(self) -> float: ...
+    @property
+    def roll(self) -> float: ...
+
+
+_PlacedT = TypeVar("_PlacedT", bound=_Placed)
+
+
+def moved(start: _PlacedT, step: FloatArray) -> _PlacedT:
+    """A pose or a station after a step in the POSE_TERMS. The offsets belong to the gains, and are not applied."""
+    x, y, z = (start.position + step[PLACE_TERMS]).tolist()
+    rotation, tilt, roll = (step[TURN_TERMS] + np.array([start.rotation, start.tilt, start.roll])).tolist()
+    return replace(start, position=(x, y, z), rotation=rotation, tilt=tilt, roll=roll)
 
 
 def frame(rotation: float, tilt: float = 0.0, roll: float = 0.0) -> FloatArray:
@@ -74,9 +103,9 @@ class Pose:
         """Derivative of `direct_path` by the terms of `Station.full_pose_covariance`, shape (..., 4, 8)."""
         direction, length = self._ray(point)
         jacobian = np.zeros((*length.shape, COORDINATES, len(POSE_TERMS)))
-        jacobian[..., [0, 1, 4]] = -self.position_jacobian(point)
+        jacobian[..., PLACE_TERMS] = -self.position_jacobian(point)
         for coordinate, unit, offset in ((COSINE, self.frame[0], 3), (UP_COSINE, self.frame[2], 7)):
-            jacobian[..., coordinate, [2, 5, 6]] = np.cross(unit, direction) @ self.hinges.T
+            jacobian[..., coordinate, TURN_TERMS] = np.cross(unit, direction) @ self.hinges.T
             jacobian[..., coordinate, offset] = 1
         return jacobian
 

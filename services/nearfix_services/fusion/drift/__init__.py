@@ -1,1 +1,1 @@
-"""Watches the running site for drift: `watch` follows the stored fixes, `store` keeps findings, `alarms` tells."""
+"""Watches the running site for drift: `watch` follows the stored `fixes`, `store` keeps findings, `alarms` tells."""

@@ -30,7 +30,7 @@ from nearfix.estimation.paths.kernels.general_search import LONGEST_PERIOD, MAX_
 from nearfix.estimation.paths.misfit import MOST_ROWS_TAKEN_AS_BUILT
 from nearfix.estimation.paths.screening import phasors
 from nearfix.estimation.places.band import Band
-from nearfix.model.coordinates import COSINE, DELAY, UP_COSINE
+from nearfix.model.coordinates import COSINE, COSINES, DELAY, UP_COSINE
 from nearfix.model.fisher import inverse_gram
 from nearfix.types import ComplexArray, FloatArray
 
@@ -40,7 +40,6 @@ MOST_ANTENNAS_WITHOUT_FFT = 64
 """Up to here, a product with a table of the codewords is quicker than NumPy's FFT."""
 SHARED_BEAM_CYCLES = 0.5
 """Two carriers share a codeword if their difference turns the phase across the array by less than this."""
-_COSINES = [COSINE, UP_COSINE]
 _ORDERS = np.array([(u, 0, v, 0) for u, v in itertools.product(range(-MAX_LOBES, MAX_LOBES + 1), repeat=2)])
 """Of the grating lobes that are tried, in periods of each coordinate."""
 
@@ -124,7 +123,7 @@ class LookSearch:
         lobes = self._lobes(np.array(path.coordinates)) if cycles.any() else np.array([path.coordinates])
         hop = powers @ looks.hops[chosen] / power
         lobes[:, :DELAY] /= 1 + hop / radio.frequency  # the search took the radio's own carrier
-        lobes[:, _COSINES] = lobes[:, _COSINES].clip(-1, 1)
+        lobes[:, COSINES] = lobes[:, COSINES].clip(-1, 1)
         return [(lobe, path.behind) for lobe in lobes]
 
     def best_delays(self, looks: Looks, matched: ComplexArray) -> FloatArray:
