@@ -10,6 +10,7 @@ from nearfix_simulator.knocks.traffic import knocked, reports_from
 from nearfix_simulator.knocks.watched import Watched
 from nearfix_simulator.scenes import Impaired, OpenScene, Walker
 from nearfix_simulator.sites import hall_room, hall_site
+from tests.diagnosis.support import changed, line, ring_site
 from tests.drift.support import SITE, is_inside
 
 
@@ -95,6 +96,21 @@ def test_a_large_turn_is_named_on_a_straight_walk(healthy):
     watched.fuse(healthy)
     watched.fuse(epochs_of(knocked(SITE, "bs2", 15), np.linspace((12, 25), (28, 25), 40)))
     assert {name: round(change.turn_deg[0]) for name, change in watched.findings.poses.items()} == {"bs2": 15}
+
+
+def test_one_of_twelve_stations_is_named():
+    site = changed(ring_site(12), array=line(32))
+    rng, watched = np.random.default_rng(6), Watched(site)
+    for actual in (site, knocked(site, "s7", 3)):
+        watched.fuse(reports_from(site, OpenScene().uplinks(actual, rng.uniform(-14, 14, (32, 2)), rng).samples))
+        assert watched.findings.poses.keys() == (set() if actual is site else {"s7"})
+
+
+def test_two_stations_that_check_nothing_are_not_taken_to_understate_their_errors(places):
+    site = replace(SITE, stations=SITE.stations[1::2])
+    watched = Watched(site)
+    watched.fuse(reports_from(site, OpenScene().uplinks(site, places, np.random.default_rng(1), 20).samples))
+    assert watched.precautions == Precautions()
 
 
 def test_a_station_that_was_silent_throughout_the_history_has_a_bias_like_the_others():

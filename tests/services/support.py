@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 import sqlalchemy as sa
 
+from nearfix import Snapshot
 from nearfix.messages.reports import StationReport
 from nearfix.receiver import Receiver
 from nearfix_services.common.agreement import shared_description
@@ -93,3 +94,11 @@ def limiting_proxy(url, limit):
             yield server
         finally:
             server.shutdown()
+
+
+def send(network, samples, first, user):
+    """Samples of shape (epochs, stations, …) to running stations. Returns the last epoch's fix."""
+    for s, name in enumerate(network.station_ids):
+        with network.station_client(name) as station:
+            station.send(Snapshot(user, epoch, snapshot) for epoch, snapshot in enumerate(samples[:, s], first))
+    return network.complete_fix(user, first + len(samples) - 1)

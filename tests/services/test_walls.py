@@ -1,11 +1,12 @@
 """Fusion in a site with walls: the echoes of each fix, and a wall that is moved and put back."""
 
+import shlex
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
-from nearfix import PlanarArray
+from nearfix import PlanarArray, calibrate, load_site
 from nearfix.messages.replies import FixMessage
 from nearfix.messages.reports import StationReport
 from nearfix_services.common.agreement import shared_description
@@ -20,19 +21,24 @@ from nearfix_services.fusion.tracks import Tracks
 from nearfix_simulator.knocks.traffic import reports_from
 from nearfix_simulator.scenes import random_positions, stated_room
 from nearfix_simulator.sites import walled_factory_site
-from tests.services.support import new_inbox
+from tests.cli.support import nearfix
+from tests.services.support import new_inbox, send
+from tests.support.processes import FUSION, Network, eventually
 
 RADIO = {"array": PlanarArray(6, 6, 0.0107), "subcarriers": tuple(6.25e6 * np.arange(-16.0, 16.0)), "url": None}
 SITE = replace(walled_factory_site(), stations=tuple(replace(s, **RADIO) for s in walled_factory_site().stations))
 DESCRIPTIONS = {station.id: shared_description(SITE, station) for station in SITE.stations}
 CEILING = max(SITE.walls, key=lambda wall: wall.centre[2])
+RAISED = replace(CEILING, corners=tuple((x, y, z + 3) for x, y, z in CEILING.corners))
+REBUILT = replace(SITE, walls=tuple(RAISED if wall is CEILING else wall for wall in SITE.walls))
+
+
+def samples_in(site, count, rng):
+    return stated_room(site).uplinks(site, random_positions(SITE, stated_room(SITE), rng, count), rng, 10).samples
 
 
 def traffic(site, count, rng):
-    room = stated_room(site)
-    return reports_from(
-        SITE, room.uplinks(site, random_positions(SITE, stated_room(SITE), rng, count), rng, 10).samples
-    )
+    return reports_from(SITE, samples_in(site, count, rng))
 
 
 class Fusion:
@@ -64,9 +70,8 @@ def bounces_off(wall, fixes):
 
 def test_a_wall_that_has_moved_is_distrusted_until_it_is_back(tmp_path):
     rng = np.random.default_rng(1)
-    raised = replace(CEILING, corners=tuple((x, y, z + 3) for x, y, z in CEILING.corners))
     healthy = traffic(SITE, 48, rng)
-    changed = traffic(replace(SITE, walls=tuple(raised if w is CEILING else w for w in SITE.walls)), 32, rng)
+    changed = traffic(REBUILT, 32, rng)
     with closing(open_database(FusionSettings(data=tmp_path))) as database:
         fusion = Fusion(database)
         heights = [z for _, _, z in bounces_off(CEILING, fusion.serve(healthy))]
@@ -82,3 +87,32 @@ def test_a_wall_that_has_moved_is_distrusted_until_it_is_back(tmp_path):
         fusion.serve(healthy[16:] + healthy[:16])
         assert fusion.watch.alarms.walls == {}
         assert bounces_off(CEILING, fusion.serve(healthy[:4]))
+
+
+def test_the_two_commands_of_a_learnt_walls_alarm_learn_it_anew(tmp_path):
+    def ceilings(site):
+        return {wall.id: round(wall.centre[2]) for wall in site.walls if np.ptp(np.array(wall.corners)[:, 2]) < 0.5}
+
+    def alarms():
+        return {w["id"]: w["drift"] for w in network.get(FUSION, "/v1/stations").json()["walls"] if w["drift"]}
+
+    rng = np.random.default_rng(2)
+    learnt = calibrate(replace(SITE, walls=()), samples_in(SITE, 60, rng), keep_poses=True).site
+    samples = samples_in(REBUILT, 128, rng)
+    with Network(learnt, tmp_path) as network:
+        network.start()
+        for first in range(0, 112, 16):
+            send(network, samples[first : first + 16], first, "ue")
+        ((name, drift),) = eventually(alarms).items()
+        assert ceilings(learnt)[name] == 7
+        for command in drift["commands"]:
+            nearfix(*shlex.split(command)[1:], cwd=tmp_path)
+        mended = load_site(tmp_path / "site-mended.toml")
+        assert {7, 10} & set(ceilings(mended).values()) == {10}
+
+        (tmp_path / "site-mended.toml").replace(network.site_file)
+        network.kill(FUSION, *network.station_ids)
+        network.start()
+        fix = send(network, samples[112:], 112, "ue")
+        assert (fix["status"], alarms()) == ("ok", {})
+        assert any(ceilings(mended).get(wall) == 10 for echo in fix["echoes"] for wall in echo["walls"])

@@ -18,6 +18,7 @@ from nearfix.support.output import check_outputs, replacing
 from nearfix.support.text import listing, printable
 from nearfix.types import IntArray
 from nearfix_cli.calibrating import report
+from nearfix_cli.calibrating.knock import Knock
 from nearfix_cli.recording_options import as_in_file
 from nearfix_cli.terminal import progress, remark, say
 
@@ -28,6 +29,7 @@ class Options:
     plot: Path | None
     stations: Sequence[str] | None
     keep_poses: bool
+    knock: Knock | None = None
 
 
 def run(site_file: Path, site: Site, recording: Recording, options: Options) -> None:
@@ -49,7 +51,7 @@ def run(site_file: Path, site: Site, recording: Recording, options: Options) -> 
     rows = in_time[choose_epochs(site, known[in_time])]
     carriers, numbers = recording.look_carriers, recording.epochs[rows]
     samples = np.array([without_far_looks(site, recording.read(row, row + 1)[0], carriers, row) for row in rows])
-    walk = as_walk(site, samples, known[rows], numbers)
+    walk = as_walk(options.knock.applied(site) if options.knock else site, samples, known[rows], numbers)
     del samples
     with progress("Calibrating", 100) as advance:
         shown = 0
@@ -60,6 +62,11 @@ def run(site_file: Path, site: Site, recording: Recording, options: Options) -> 
             shown = round(100 * share)
 
         result = calibrate_walk(walk, options.stations, options.keep_poses, show)
+    if result.declined and options.knock:
+        say(_wrote(out, edit_site(site_file, as_in_file(walk.site, site_file, recording), out)))
+        note = "It has the change as you gave it, since the walk could not improve on that."
+        remark("Note", [f"{note} So there is nothing to plot." if options.plot else note])
+        return
     if result.declined:
         reasons = filter(None, [result.declined, result.walls, *result.notes])
         raise InputError("\n  ".join(["No file was written, as none would help.", *reasons]))
@@ -68,8 +75,12 @@ def run(site_file: Path, site: Site, recording: Recording, options: Options) -> 
             draw(picture, options.plot.suffix, result, known[rows])
         beside = edit_site(site_file, as_in_file(result.site, site_file, recording), out)
     say("\n".join(report.lines(site, result)))
-    say(f"\nWrote {listing([printable(str(path)) for path in (out, *beside)], 'and')}.")
+    say(f"\n{_wrote(out, beside)}")
     remark("Note", report.notes(site, result, numbers, known[rows], len(recording)))
+
+
+def _wrote(out: Path, beside: Sequence[Path]) -> str:
+    return f"Wrote {listing([printable(str(path)) for path in (out, *beside)], 'and')}."
 
 
 def _in_time_order(recording: Recording) -> IntArray:

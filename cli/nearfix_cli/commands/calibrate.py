@@ -22,6 +22,14 @@ def calibrate(
         bool,
         typer.Option("--keep-poses", help="Take the site's geometry as exact. Three known points can then be enough."),
     ] = False,
+    turned_deg: Annotated[
+        tuple[float, float, float] | None,
+        typer.Option(metavar="ROTATION TILT ROLL", help="How the --station was turned, as its alarm says."),
+    ] = None,
+    moved_m: Annotated[
+        tuple[float, float, float] | None,
+        typer.Option(metavar="X Y Z", help="How the --station was moved, as its alarm says."),
+    ] = None,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Draw the floor plan and the held-out results: .png, .svg, .pdf."),
@@ -43,10 +51,12 @@ def calibrate(
     Ordinary traffic from all over the area is enough for most sites. Any true positions in the recording help.
     """
     from nearfix.site.file import load_site
+    from nearfix_cli.calibrating.knock import Knock
     from nearfix_cli.calibrating.run import Options, run
     from nearfix_cli.terminal import unwinding_on_termination
 
+    knock = Knock.of(station or [], keep_poses, turned_deg, moved_m)
     site = load_site(site_file)
     recording = reading.open_with_notes(recording_file, site, context)
     with recording, unwinding_on_termination():
-        run(site_file, site, recording, Options(out, plot, station or None, keep_poses))
+        run(site_file, site, recording, Options(out, plot, station or None, keep_poses, knock))

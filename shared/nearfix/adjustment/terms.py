@@ -7,7 +7,7 @@ part of the antennas' gains that the samples alone cannot show. A line has one c
 
 import numpy as np
 
-from nearfix.model.geometry import OFFSET_TERMS, PLACE_TERMS, POSE_TERMS, TURN_TERMS
+from nearfix.model.geometry import OFFSET_TERMS, PLACE_TERMS, POSE_TERMS, TURN_TERMS, pose_step
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 
@@ -36,7 +36,5 @@ def stated_priors(site: Site) -> FloatArray:
 
 def displacement(start: Station, end: Station) -> FloatArray:
     """The step that moves `start` to `end`."""
-    step = np.zeros(TERMS)
-    step[PLACE_TERMS] = np.subtract(end.position, start.position)
-    step[TURN_TERMS] = end.rotation - start.rotation, end.tilt - start.tilt, end.roll - start.roll
-    return step
+    turn = end.rotation - start.rotation, end.tilt - start.tilt, end.roll - start.roll
+    return pose_step(turn, np.subtract(end.position, start.position))

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfix.drift.linearisation import Linearisation
-from nearfix.types import FloatArray
+from nearfix.types import FloatArray, IntArray
 
 # These are round numbers, chosen in the rooms of `nearfix_simulator.knocks`.
 DEGREES_OF_FREEDOM = 4.0
@@ -40,6 +40,11 @@ class Weighing(NamedTuple):
     """Of each set, shape (fixes, sets)."""
     weights: FloatArray
     """Those times Student's weight: the factors on each χ² in a step of least squares."""
+
+    @property
+    def likeliest(self) -> IntArray:
+        """The index of each place's likeliest set."""
+        return np.asarray(self.probabilities.argmax(axis=1))
 
 
 class Agreement:
@@ -105,9 +110,9 @@ class Agreement:
         size = stations * blocks.shape[-1]
         return np.asarray(blocks.swapaxes(2, 3).reshape(count, size, size))
 
-    def residuals(self, errors: FloatArray, chosen: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def residuals(self, errors: FloatArray, chosen: IntArray) -> tuple[FloatArray, FloatArray]:
         """Q·e and its variance Qᵢᵢ in the `chosen` set of each place. It is infinite where nothing checks e."""
-        curvatures = self.curvatures(chosen)
+        curvatures = self.curvatures(np.eye(self.freedom.shape[1])[chosen])
         variances = np.diagonal(curvatures, axis1=1, axis2=2).reshape(errors.shape)
         is_checked = variances > LEAST_REDUNDANCY * np.diagonal(self._precisions, axis1=-2, axis2=-1)
         pulls = (curvatures @ errors.reshape(len(errors), -1, 1)).reshape(errors.shape)

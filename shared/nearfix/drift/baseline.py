@@ -15,7 +15,7 @@ from nearfix.drift.agreement import Agreement
 from nearfix.drift.biases import MODES, Biases
 from nearfix.drift.linearisation import Linearisation
 from nearfix.model.coordinates import COSINE, COSINES
-from nearfix.types import FloatArray
+from nearfix.types import FloatArray, IntArray
 
 # These are round numbers, chosen in the rooms of `nearfix_simulator.knocks`.
 HIDDEN_ERROR, HIDDEN_TRIALS = 0.01, 4.0
@@ -25,7 +25,7 @@ UNREPEATABLE = 0.15
 """The share of a bias's prior standard deviation that remains however long the history is."""
 USUAL_PLACES = 20
 """A station's usual level needs so many places, and what is expected of κ has the weight of as many."""
-UNDERSTATED, LEAST_TRIALS = 2.0, 12.0
+UNDERSTATED, LEAST_TRIALS = 2.5, 12.0
 """The stations understate their errors if so many trials show so many times the variance that they report."""
 DIRECT_ODDS, NATS_PER_DB, GREATEST_LOSS_DB = 3.5, 0.5, 12.0
 """The log odds that a path of the usual level is direct, and how they fall as it is weaker."""
@@ -68,11 +68,8 @@ class Baseline:
         self.weights, covariance = _fitted(biases, agreement.curvatures(sets), errors, prior)
         self.covariance: FloatArray = covariance + np.diag(UNREPEATABLE**2 * prior)
         self.precision: FloatArray = np.asarray(np.linalg.inv(self.covariance))
-
-        # Echoes in the floor give the up cosine wide tails, which fusion expects. So the other cosine decides.
-        shown = np.median(self.scales + np.mean(biases.values(self.weights) ** 2, axis=0) / typical, axis=0)
-        is_understated = trials > LEAST_TRIALS and (shown[fixes.coordinates == COSINE] > UNDERSTATED).any()
-        self.unreported: FloatArray = np.sqrt(np.maximum(shown - 1, 0) * typical) * is_cosine * is_understated
+        likeliest = agreement.weigh(errors - biases.values(self.weights)).likeliest
+        self.unreported: FloatArray = np.sqrt(_understatement(fixes, errors, odds, likeliest) * typical) * is_cosine
         """The errors in their cosines that the stations evidently leave out of their reports."""
 
     def odds(self, fixes: Linearisation) -> FloatArray:
@@ -113,8 +110,7 @@ def _rescaled(
 
     With few places, a station's κ stays near the stations' median, and that near the `expected` one.
     """
-    probabilities = agreement.weigh(residuals).probabilities
-    pulls, variances = agreement.residuals(residuals, np.eye(probabilities.shape[1])[probabilities.argmax(axis=1)])
+    pulls, variances = agreement.residuals(residuals, agreement.weigh(residuals).likeliest)
     counts = np.isfinite(variances).sum(axis=0, dtype=float)
     ratios = _medians(pulls**2 / variances / _MEDIAN_SQUARE, np.isfinite(variances), 1.0)
     ratios *= 1 + determined / (counts + 1)  # the biases have taken up some of the noise
@@ -125,3 +121,13 @@ def _rescaled(
 
 def _shrunk(found: FloatArray, places: FloatArray, expected: FloatArray) -> FloatArray:
     return np.asarray((places * found + USUAL_PLACES * expected) / (places + USUAL_PLACES))
+
+
+def _understatement(fixes: Linearisation, errors: FloatArray, odds: FloatArray, sets: IntArray) -> FloatArray:
+    """For each coordinate, by how many times the reported variance the true one is larger, if the fixes show that."""
+    pulls, variances = Agreement(fixes, np.ones(errors.shape[1:]), odds).residuals(errors, sets)
+    is_checked = np.isfinite(variances)
+    ratios = np.median(_medians(pulls**2 / variances / _MEDIAN_SQUARE, is_checked, 1.0), axis=0)
+    is_shown = (ratios > UNDERSTATED) & (fixes.shares @ is_checked.any(axis=1) > LEAST_TRIALS)
+    # Echoes in the floor give the up cosine wide tails, which fusion expects. So the other cosine decides.
+    return np.asarray(np.maximum(ratios - 1, 0) * is_shown[fixes.coordinates == COSINE].any())

@@ -22,9 +22,7 @@ _WIDENED_BY = {COSINE: OFFSET_TERMS[:1], UP_COSINE: OFFSET_TERMS[1:], DELAY: PLA
 def latest_sigmas(fixes: Linearisation, errors: FloatArray) -> FloatArray:
     """Of each station's coordinates, the size of the error if it is off, and else zero."""
     agreement = Agreement(fixes, np.ones(errors.shape[1:]), np.zeros(fixes.used.shape))
-    own_set = np.zeros_like(agreement.freedom)
-    own_set[:, 0] = 1
-    pulls, variances = agreement.residuals(errors, own_set)
+    pulls, variances = agreement.residuals(errors, np.zeros(len(errors), np.int64))
     squares = pulls**2 / variances
     rest = (agreement.misfits(errors)[:, :1, None] - squares) / np.maximum(agreement.freedom[:, :1, None] - 1, 1)
     is_off = np.count_nonzero((squares > OFF) & (rest < OTHERS_AGREE), axis=0) >= LEAST_OFF

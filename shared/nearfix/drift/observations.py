@@ -31,7 +31,7 @@ class Observation(NamedTuple):
     @property
     def compares_stations(self) -> bool:
         """Whether two or more have a measurement."""
-        return np.count_nonzero(np.frombuffer(self.records, MEASUREMENT)["observed"]) > 1
+        return bool(np.count_nonzero(np.frombuffer(self.records, MEASUREMENT)["observed"]) > 1)
 
     def square(self, size: float) -> tuple[int, int]:
         """Which square it lies in, of a grid of this many metres."""

@@ -14,7 +14,7 @@ from nearfix.drift.suspicions import Suspicion, is_proven, likeliest_knocks
 from nearfix.drift.window import Window
 from nearfix.messages.drift import Change
 from nearfix.model.coordinates import COSINE
-from nearfix.model.geometry import OFFSET_TERMS, PLACE_TERMS, POSE_TERMS, TURN_TERMS
+from nearfix.model.geometry import OFFSET_TERMS, PLACE_TERMS, POSE_TERMS, TURN_TERMS, pose_step
 from nearfix.site.model import Site, Station
 from nearfix.types import FloatArray
 
@@ -114,11 +114,7 @@ class PoseMonitor:
 
 def terms_of(change: Change | None) -> FloatArray:
     """What it adds to the POSE_TERMS."""
-    terms = np.zeros(len(POSE_TERMS))
-    if change is not None:
-        terms[TURN_TERMS] = np.radians(change.turn_deg or 0.0)
-        terms[PLACE_TERMS] = change.move_m or 0.0
-    return terms
+    return pose_step(np.radians(change.turn_deg or 0.0), change.move_m or 0.0) if change else pose_step()
 
 
 def _described(station: Station, proven: Suspicion, places: list[Observation]) -> Change | None:

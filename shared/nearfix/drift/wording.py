@@ -18,6 +18,8 @@ def alarm(subject: Station | Wall, change: Change, since: float, site_file: str)
     mended = f"{PurePath(site_file).stem}-mended.toml"
     selection = ["--user", change.user, "--first-epoch", str(change.first_epoch), "--max-epochs", str(RECORDED_EPOCHS)]
     scope = ["--station", subject.id] if isinstance(subject, Station) else ["--keep-poses"]
+    for option, values in (("--turned-deg", change.turn_deg), ("--moved-m", change.move_m)):
+        scope += [option, *(f"{value:g}" for value in values)] if values else []
     commands = [
         shlex.join(["nearfix", "record", site_file, *selection, "--out", _RECORDING]),
         shlex.join(["nearfix", "calibrate", site_file, _RECORDING, *scope, "--out", mended]),
@@ -53,4 +55,4 @@ def _of_station(station: Station, change: Change) -> str:
         motions.append(f"turned by {listing(notable)}")
     if change.move_m:
         motions.append("moved by ({:.2f}, {:.2f}, {:.2f}) m".format(*change.move_m))
-    return f"{name} seems to have been {', and '.join(motions)}. Fusion allows for that error."
+    return f"{name} seems to have been {', and '.join(motions)}. Fusion corrects its pose by that much."

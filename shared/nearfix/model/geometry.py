@@ -37,6 +37,13 @@ class _Placed(Protocol):
 _PlacedT = TypeVar("_PlacedT", bound=_Placed)
 
 
+def pose_step(turn: ArrayLike = 0.0, move: ArrayLike = 0.0) -> FloatArray:
+    """The POSE_TERMS of a change of (rotation, tilt, roll) in radians, and of (x, y, z) in metres."""
+    step = np.zeros(len(POSE_TERMS))
+    step[TURN_TERMS], step[PLACE_TERMS] = turn, move
+    return step
+
+
 def moved(start: _PlacedT, step: FloatArray) -> _PlacedT:
     """A pose or a station after a step in the POSE_TERMS. The offsets belong to the gains, and are not applied."""
     x, y, z = (start.position + step[PLACE_TERMS]).tolist()

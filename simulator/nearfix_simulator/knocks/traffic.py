@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfix.estimation.measurement import Report
-from nearfix.model.geometry import PLACE_TERMS, POSE_TERMS, TURN_TERMS, moved
+from nearfix.model.geometry import moved, pose_step
 from nearfix.receiver import Receiver
 from nearfix.site.model import Site
 from nearfix.types import ComplexArray, FloatArray
@@ -64,8 +64,7 @@ class Traffic:
 def knocked(site: Site, name: str, degrees: float = 0.0, metres: Sequence[float] = (0.0, 0.0, 0.0)) -> Site:
     """The site with this station turned about the vertical, and moved."""
 
-    step = np.zeros(len(POSE_TERMS))
-    step[TURN_TERMS[0]], step[PLACE_TERMS] = math.radians(degrees), metres
+    step = pose_step((math.radians(degrees), 0, 0), metres)
     return replace(site, stations=tuple(moved(s, step) if s.id == name else s for s in site.stations))
 
 
