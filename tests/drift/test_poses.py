@@ -98,6 +98,21 @@ def test_a_large_turn_is_named_on_a_straight_walk(healthy):
     assert {name: round(change.turn_deg[0]) for name, change in watched.findings.poses.items()} == {"bs2": 15}
 
 
+def test_an_alarm_keeps_its_words_until_the_station_changes_again(places):
+    watched, rng = Watched(SITE), np.random.default_rng(7)
+
+    def alarms_after(degrees):
+        samples = OpenScene(0).uplinks(knocked(SITE, "bs2", degrees), places, rng, 60).samples
+        watched.fuse(reports_from(SITE, samples))
+        return watched.findings.poses
+
+    first = alarms_after(2.004)  # the alarm's rounding is far larger than these arrays' errors
+    assert alarms_after(2.004) == first
+    assert first["bs2"].turn_deg == pytest.approx((2, 0, 0), abs=0.02)
+    assert alarms_after(2.1) == first
+    assert alarms_after(-1)["bs2"].turn_deg == pytest.approx((-1, 0, 0), abs=0.02)
+
+
 def test_one_of_twelve_stations_is_named():
     site = changed(ring_site(12), array=line(32))
     rng, watched = np.random.default_rng(6), Watched(site)

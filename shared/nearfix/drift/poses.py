@@ -25,6 +25,8 @@ DOUBT_NATS = 5.0
 """With so much, the fixes since the suspected knock are kept out of the history."""
 SUSPECTED_MARGIN, NAMED_MARGIN = 1.5, 0.25
 """Fusion allows for so many times a suspected change. It corrects a pose by a named one, and allows for this share."""
+REWORDED_SHARE = 0.1
+"""An alarm keeps its numbers, and so its commands, while they are right to within this share."""
 
 
 class Condition(NamedTuple):
@@ -39,6 +41,9 @@ class PoseMonitor:
     def __init__(self, site: Site) -> None:
         self._stations, self._history = site.stations, History(site)
         self._changes: list[Change | None] = [None] * len(site.stations)
+        """As the alarms say them."""
+        self._known = [Knock(station.pose, pose_step()) for station in site.stations]
+        """The same as exactly as they are known."""
         self._suspects: dict[int, tuple[Knock, int]] = {}
         """By station: the knock that is suspected, and the serial number of the first fix since."""
 
@@ -60,8 +65,9 @@ class PoseMonitor:
         """
         stations, places = self._stations, self._history.places()
         for s, station in enumerate(stations):
-            if earlier.get(station.id) != self._changes[s]:  # it is from before a restart, or from another replica
-                self._note(s, earlier.get(station.id), places[0].serial if places else BEFORE)
+            if (change := earlier.get(station.id)) != self._changes[s]:  # from before a restart, or another replica
+                self._changes[s] = change
+                self._note(s, Knock(station.pose, terms_of(change)), places[0].serial if places else BEFORE)
         sigmas = np.zeros((len(stations), len(POSE_TERMS)))
         if places:
             is_left_out = np.array([station.id in left_out for station in stations])
@@ -78,9 +84,8 @@ class PoseMonitor:
     def _judge(self, window: Window, judged: list[int], places: list[Observation]) -> None:
         """One station that has changed makes all the others disagree too, so one at most is newly blamed."""
         serials = [place.serial for place in places]
-        known = {s: Knock(self._stations[s].pose, terms_of(self._changes[s])) for s in judged}
         earlier = {s: (knock, bisect_left(serials[:-1], since)) for s, (knock, since) in self._suspects.items()}
-        found = likeliest_knocks(window, known, earlier)
+        found = likeliest_knocks(window, {s: self._known[s] for s in judged}, earlier)
         self._suspects = {
             s: (each.knock, serials[each.fit.first])
             for s, each in found.items()
@@ -88,14 +93,17 @@ class PoseMonitor:
         }
         for s, each in found.items():
             if len(found) == 1 and is_proven(window, s, each):
-                self._note(s, _described(self._stations[s], each, places), serials[each.fit.first])
+                self._note(s, each.knock, serials[each.fit.first])
+                said = each.knock._replace(terms=terms_of(self._changes[s])).start
+                if np.linalg.norm(each.knock.start - said) > REWORDED_SHARE * np.linalg.norm(said):
+                    self._changes[s] = _described(self._stations[s], each, places)
             elif each.nats > DOUBT_NATS:
                 self._history.doubt(serials[each.fit.first])
 
-    def _note(self, s: int, change: Change | None, serial: int) -> None:
-        self._changes[s] = change
+    def _note(self, s: int, knock: Knock, serial: int) -> None:
+        self._known[s] = knock
         self._suspects.pop(s, None)
-        self._history.note_change(serial, s, terms_of(change))
+        self._history.note_change(serial, s, knock.terms)
 
     def _doubts(self, s: int) -> FloatArray:
         """What is left open of a station's POSE_TERMS, by its named change and its suspected one."""

@@ -125,10 +125,8 @@ class Window:
             gains = after.likelihoods - before.likelihoods
             first = int(np.cumsum((shares * gains)[::-1])[::-1].argmax())
             is_since = np.arange(len(shares)) >= first
-        costs = (
-            weights @ self.baseline.precision @ weights + unknowns @ unknowns + np.linalg.slogdet(step.information)[1]
-        )
-        nats = shares @ (before.likelihoods + is_since * gains) - costs / 2
+        priors = weights @ self.baseline.precision @ weights + unknowns @ unknowns
+        nats = shares @ (before.likelihoods + is_since * gains) - (priors + np.linalg.slogdet(step.information)[1]) / 2
         support = (shares * is_since)[:, None] * agreement.by_station(after.probabilities)
         return Fit(float(nats), unknowns, np.asarray(np.linalg.inv(step.information)), first, support, is_since * gains)
 
