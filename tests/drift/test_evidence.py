@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 from nearfix.drift import causes
-from nearfix.drift.agreement import Agreement
+from nearfix.drift.agreement import SetAgreement
 from nearfix.drift.causes import Image, Knock, plainest_motion
 from nearfix.drift.linearisation import Linearisation
 from nearfix.fusion_centre import FusionCentre
@@ -29,7 +29,7 @@ def fixes():
 
 def test_a_sets_misfit_is_what_least_squares_leave(fixes):
     assert fixes.used.all()
-    agreement = Agreement(fixes, np.full((4, 2), 4.0), np.zeros((6, 4)))
+    agreement = SetAgreement(fixes, np.full((4, 2), 4.0), np.zeros((6, 4)))
     for n in range(6):
         whitening = np.linalg.inv(np.linalg.cholesky(4 * fixes.covariances[n]))
         design, errors = whitening @ fixes.jacobians[n][..., :2], whitening @ fixes.errors[n][..., None]
@@ -41,7 +41,7 @@ def test_a_sets_misfit_is_what_least_squares_leave(fixes):
 
 def test_the_curvatures_give_the_likelihoods_gradient(fixes):
     rng = np.random.default_rng(2)
-    agreement = Agreement(fixes, np.ones((4, 2)), rng.normal(size=(6, 4)))
+    agreement = SetAgreement(fixes, np.ones((4, 2)), rng.normal(size=(6, 4)))
     errors, step = (np.sqrt(fixes.variances) * size * rng.normal(size=fixes.errors.shape) for size in (3, 1e-5))
     change = agreement.weigh(errors + step).likelihoods - agreement.weigh(errors - step).likelihoods
     curvatures = agreement.curvatures(agreement.weigh(errors).weights)
@@ -50,7 +50,7 @@ def test_the_curvatures_give_the_likelihoods_gradient(fixes):
 
 
 def test_a_station_that_is_left_out_counts_for_nothing(fixes):
-    agreement = Agreement(fixes, np.ones((4, 2)), np.tile([3, -np.inf, 3, 3], (6, 1)))
+    agreement = SetAgreement(fixes, np.ones((4, 2)), np.tile([3, -np.inf, 3, 3], (6, 1)))
     spoilt = fixes.errors + np.array([0, 0.01, 0, 0])[:, None]
     np.testing.assert_allclose(agreement.weigh(spoilt).likelihoods, agreement.weigh(fixes.errors).likelihoods)
 

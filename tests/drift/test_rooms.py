@@ -85,7 +85,7 @@ def test_a_tilt_is_named_and_fusion_corrects_the_pose_by_it(watched, places):
     actual = replace(SITE, stations=(*SITE.stations[:2], tipped, SITE.stations[3]))
     watched.fuse(reports_from(SITE, samples_of(actual, places[200:248])))
     assert watched.findings.poses.keys() == {"bs3"}
-    assert watched.precautions.widened(SITE).stations[2].tilt == pytest.approx(tipped.tilt, abs=math.radians(1))
+    assert watched.precautions.applied(SITE).stations[2].tilt == pytest.approx(tipped.tilt, abs=math.radians(1))
 
 
 def test_a_long_blockage_of_each_station_in_turn_is_no_knock(watched):

@@ -21,7 +21,7 @@ _LEAST_SIGMAS = TAPE[0], math.radians(0.2)
 
 
 @dataclass(frozen=True)
-class Knock:
+class StatedChange:
     station: str
     turn_deg: Sequence[float]
     move_m: Sequence[float]
@@ -29,7 +29,7 @@ class Knock:
     @classmethod
     def of(
         cls, stations: Sequence[str], keep_poses: bool, turn_deg: Sequence[float] | None, move_m: Sequence[float] | None
-    ) -> "Knock | None":
+    ) -> "StatedChange | None":
         """From the command's options, if they state a change."""
         if turn_deg is None and move_m is None:
             return None

@@ -18,7 +18,7 @@ from nearfix.support.output import check_outputs, replacing
 from nearfix.support.text import listing, printable
 from nearfix.types import IntArray
 from nearfix_cli.calibrating import report
-from nearfix_cli.calibrating.knock import Knock
+from nearfix_cli.calibrating.knock import StatedChange
 from nearfix_cli.recording_options import as_in_file
 from nearfix_cli.terminal import progress, remark, say
 
@@ -29,7 +29,7 @@ class Options:
     plot: Path | None
     stations: Sequence[str] | None
     keep_poses: bool
-    knock: Knock | None = None
+    knock: StatedChange | None = None
 
 
 def run(site_file: Path, site: Site, recording: Recording, options: Options) -> None:

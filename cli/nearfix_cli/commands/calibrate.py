@@ -51,11 +51,11 @@ def calibrate(
     Ordinary traffic from all over the area is enough for most sites. Any true positions in the recording help.
     """
     from nearfix.site.file import load_site
-    from nearfix_cli.calibrating.knock import Knock
+    from nearfix_cli.calibrating.knock import StatedChange
     from nearfix_cli.calibrating.run import Options, run
     from nearfix_cli.terminal import unwinding_on_termination
 
-    knock = Knock.of(station or [], keep_poses, turned_deg, moved_m)
+    knock = StatedChange.of(station or [], keep_poses, turned_deg, moved_m)
     site = load_site(site_file)
     recording = reading.open_with_notes(recording_file, site, context)
     with recording, unwinding_on_termination():

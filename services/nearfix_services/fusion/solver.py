@@ -56,7 +56,7 @@ class _Wary:
 
     def __init__(self, site: Site, precautions: Precautions) -> None:
         self.precautions = precautions
-        self._all_walls = FusionCentre(precautions.widened(site))
+        self._all_walls = FusionCentre(precautions.applied(site))
         self._centre = self._all_walls.without_walls(precautions.distrusted_walls)
         self._fixes = itertools.count()
 

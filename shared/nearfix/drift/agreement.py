@@ -47,7 +47,7 @@ class Weighing(NamedTuple):
         return np.asarray(self.probabilities.argmax(axis=1))
 
 
-class Agreement:
+class SetAgreement:
     """`scales` multiply each station's variances, shape (stations, coordinates). `odds` are λ, shape (fixes, stations).
 
     A station whose odds are −∞ is in no set. Errors have the shape of `fixes.errors`, and weights (fixes, sets). The

@@ -11,7 +11,7 @@ blockage lasts. But an echo is weaker, and a knock weakens nothing. So each stat
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.drift.agreement import Agreement
+from nearfix.drift.agreement import SetAgreement
 from nearfix.drift.biases import MODES, Biases
 from nearfix.drift.linearisation import Linearisation
 from nearfix.model.coordinates import COSINE, COSINES
@@ -56,7 +56,7 @@ class Baseline:
         """κ, shape (stations, coordinates)."""
         bias_scales, weights = self.scales, np.zeros(typical.size * MODES)
         for _ in range(_ITERATIONS):
-            agreement, prior = Agreement(fixes, self.scales, odds), np.repeat(bias_scales * typical, MODES)
+            agreement, prior = SetAgreement(fixes, self.scales, odds), np.repeat(bias_scales * typical, MODES)
             sets = agreement.weigh(errors - biases.values(weights)).weights * fixes.shares[:, None]
             weights, covariance = _fitted(biases, agreement.curvatures(sets), errors, prior)
             determined = (1 - np.diag(covariance) / prior).reshape(*typical.shape, MODES).sum(axis=-1)
@@ -104,7 +104,7 @@ def _fitted(
 
 
 def _rescaled(
-    scales: FloatArray, expected: FloatArray, agreement: Agreement, residuals: FloatArray, determined: FloatArray
+    scales: FloatArray, expected: FloatArray, agreement: SetAgreement, residuals: FloatArray, determined: FloatArray
 ) -> FloatArray:
     """The next κ. In each place's likeliest set, (Q·e)ᵢ has the variance Qᵢᵢ if κ is right.
 
@@ -125,7 +125,7 @@ def _shrunk(found: FloatArray, places: FloatArray, expected: FloatArray) -> Floa
 
 def _understatement(fixes: Linearisation, errors: FloatArray, odds: FloatArray, sets: IntArray) -> FloatArray:
     """For each coordinate, by how many times the reported variance the true one is larger, if the fixes show that."""
-    pulls, variances = Agreement(fixes, np.ones(errors.shape[1:]), odds).residuals(errors, sets)
+    pulls, variances = SetAgreement(fixes, np.ones(errors.shape[1:]), odds).residuals(errors, sets)
     is_checked = np.isfinite(variances)
     ratios = np.median(_medians(pulls**2 / variances / _MEDIAN_SQUARE, is_checked, 1.0), axis=0)
     is_shown = (ratios > UNDERSTATED) & (fixes.shares @ is_checked.any(axis=1) > LEAST_TRIALS)

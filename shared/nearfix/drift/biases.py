@@ -1,7 +1,7 @@
 """The errors that repeat with direction, and the least squares that fit them.
 
 An array's bias is smooth in direction, and no number of fixes averages it out. So each coordinate of each station has
-the bias φ(u, v)ᵀ·w, a Gaussian process over the direction's cosines. With each place's Q from `Agreement.curvatures`,
+the bias φ(u, v)ᵀ·w, a Gaussian process over the direction's cosines. With each place's Q from `agreement`,
 all stations' weights w are fitted together by minimising Σ (e − Φ·w)ᵀ·Q·(e − Φ·w), which is free of the fixes' errors.
 """
 

@@ -27,7 +27,7 @@ GROWTH = 1.2
 """The baseline is learnt anew when there are so many times more places."""
 
 
-class History:
+class FixHistory:
     def __init__(self, site: Site) -> None:
         self._site, self._extent = site, site_extent(site)
         self._near = Places(PLACE_SIZE * self._extent, PLACES)

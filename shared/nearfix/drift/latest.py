@@ -6,7 +6,7 @@ is its variance if the stations report rightly. This is Baarda's test for one wr
 
 import numpy as np
 
-from nearfix.drift.agreement import Agreement
+from nearfix.drift.agreement import SetAgreement
 from nearfix.drift.linearisation import Linearisation
 from nearfix.model.coordinates import COSINE, DELAY, UP_COSINE
 from nearfix.model.geometry import OFFSET_TERMS, PLACE_TERMS, POSE_TERMS
@@ -21,7 +21,7 @@ _WIDENED_BY = {COSINE: OFFSET_TERMS[:1], UP_COSINE: OFFSET_TERMS[1:], DELAY: PLA
 
 def latest_sigmas(fixes: Linearisation, errors: FloatArray) -> FloatArray:
     """Of each station's coordinates, the size of the error if it is off, and else zero."""
-    agreement = Agreement(fixes, np.ones(errors.shape[1:]), np.zeros(fixes.used.shape))
+    agreement = SetAgreement(fixes, np.ones(errors.shape[1:]), np.zeros(fixes.used.shape))
     pulls, variances = agreement.residuals(errors, np.zeros(len(errors), np.int64))
     squares = pulls**2 / variances
     rest = (agreement.misfits(errors)[:, :1, None] - squares) / np.maximum(agreement.freedom[:, :1, None] - 1, 1)

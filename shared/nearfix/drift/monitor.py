@@ -42,7 +42,7 @@ class Precautions:
     without_phases: frozenset[str] = frozenset()
     distrusted_walls: frozenset[str] = frozenset()
 
-    def widened(self, site: Site) -> Site:
+    def applied(self, site: Site) -> Site:
         """The site with those changes and errors in its stations' poses, for fusion alone."""
 
         def with_errors(station: Station) -> Station:

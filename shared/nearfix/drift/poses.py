@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfix.drift.causes import Knock
-from nearfix.drift.history import BEFORE, History
+from nearfix.drift.history import BEFORE, FixHistory
 from nearfix.drift.latest import as_pose_sigmas, latest_sigmas
 from nearfix.drift.observations import Observation, to_record
 from nearfix.drift.suspicions import Suspicion, is_proven, likeliest_knocks
@@ -39,7 +39,7 @@ class Condition(NamedTuple):
 
 class PoseMonitor:
     def __init__(self, site: Site) -> None:
-        self._stations, self._history = site.stations, History(site)
+        self._stations, self._history = site.stations, FixHistory(site)
         self._changes: list[Change | None] = [None] * len(site.stations)
         """As the alarms say them."""
         self._known = [Knock(station.pose, pose_step()) for station in site.stations]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfix.drift.causes import Knock, images_like, plainest_motion
-from nearfix.drift.window import Fit, Window
+from nearfix.drift.window import CauseFit, Window
 from nearfix.model.coordinates import COORDINATES
 from nearfix.model.geometry import TURN_TERMS
 
@@ -32,7 +32,7 @@ class Suspicion(NamedTuple):
     nats: float
     knock: Knock
     """With the change of the pose that is suspected, from the site file's."""
-    fit: Fit
+    fit: CauseFit
 
 
 def likeliest_knocks(

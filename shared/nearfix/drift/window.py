@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfix.drift.agreement import Agreement
+from nearfix.drift.agreement import SetAgreement
 from nearfix.drift.baseline import Baseline
 from nearfix.drift.biases import Biases
 from nearfix.drift.causes import Cause
@@ -36,7 +36,7 @@ class Promise(NamedTuple):
     first: int
 
 
-class Fit(NamedTuple):
+class CauseFit(NamedTuple):
     nats: float
     """The evidence, over that for no change."""
     unknowns: FloatArray
@@ -65,7 +65,7 @@ class Window:
         self.fixes, self.baseline, self._known, self._biases = fixes, baseline, known, Biases(fixes)
         odds = baseline.odds(fixes)
         odds[:, list(left_out)] = -np.inf
-        self._agreement = Agreement(fixes, baseline.scales, odds)
+        self._agreement = SetAgreement(fixes, baseline.scales, odds)
         self._errors = fixes.errors - known - self._biases.values(baseline.weights)
 
     def promises(self, causes: Mapping[int, Cause]) -> dict[int, Promise]:
@@ -86,7 +86,7 @@ class Window:
             for s, own in zip(causes, nats, strict=True)
         }
 
-    def fit(self, station: int, cause: Cause, first: int) -> Fit:
+    def fit(self, station: int, cause: Cause, first: int) -> CauseFit:
         """The search starts from this τ."""
         fit = self._maximum(partial(self._shifts, station, cause), cause.start, first)
         return fit._replace(nats=fit.nats - self._unchanged, support=fit.support[:, station])
@@ -104,7 +104,7 @@ class Window:
 
     def _maximum(
         self, shifts_at: Callable[[FloatArray], tuple[FloatArray, FloatArray]], unknowns: FloatArray, first: int
-    ) -> Fit:
+    ) -> CauseFit:
         """The nats are the whole evidence, and the support is that of every station."""
         agreement, shares = self._agreement, self.fixes.shares
         weights, residuals = np.zeros_like(self.baseline.weights), self._errors
@@ -128,7 +128,9 @@ class Window:
         priors = weights @ self.baseline.precision @ weights + unknowns @ unknowns
         nats = shares @ (before.likelihoods + is_since * gains) - (priors + np.linalg.slogdet(step.information)[1]) / 2
         support = (shares * is_since)[:, None] * agreement.by_station(after.probabilities)
-        return Fit(float(nats), unknowns, np.asarray(np.linalg.inv(step.information)), first, support, is_since * gains)
+        return CauseFit(
+            float(nats), unknowns, np.asarray(np.linalg.inv(step.information)), first, support, is_since * gains
+        )
 
     def _shifts(self, station: int, cause: Cause, unknowns: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Δ beyond what is known, and its derivatives by θ. Both are zero at the other stations."""

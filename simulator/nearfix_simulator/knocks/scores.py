@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import chi2
 
-from nearfix_simulator.knocks.traffic import Epoch, draw_traffic
+from nearfix_simulator.knocks.traffic import TrueEpoch, draw_traffic
 from nearfix_simulator.knocks.watched import Watched
 
 HEALTHY = "None"
@@ -20,7 +20,7 @@ HEADER = (
 )
 
 
-class Run(NamedTuple):
+class FixFlags(NamedTuple):
     """Flags for each fix of one site after one change."""
 
     is_ok: NDArray[np.bool_]
@@ -33,7 +33,7 @@ class Run(NamedTuple):
     is_misnamed: NDArray[np.bool_]
 
 
-def site_runs(draw: tuple[str, int, int, bool]) -> dict[str, Run]:
+def site_runs(draw: tuple[str, int, int, bool]) -> dict[str, FixFlags]:
     """Of the site with this radio, seed, room and `ideal`: its healthy epochs, and each knock from there."""
     radio, seed, room, ideal = draw
     traffic = draw_traffic(radio, seed, room, ideal=ideal)
@@ -44,7 +44,7 @@ def site_runs(draw: tuple[str, int, int, bool]) -> dict[str, Run]:
     return runs
 
 
-def score_row(change: str, runs: Sequence[Run]) -> str:
+def score_row(change: str, runs: Sequence[FixFlags]) -> str:
     """One row under HEADER."""
     ok, inside, wrong, named, _ = (np.concatenate(flags) for flags in zip(*runs, strict=True))
     soon, at_all = (str(sum(run.is_named[:end].any() for run in runs)) for end in (SOON + 1, None))
@@ -56,7 +56,7 @@ def score_row(change: str, runs: Sequence[Run]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def _follow(watched: Watched, epochs: Sequence[Epoch], knocked: str | None) -> Run:
+def _follow(watched: Watched, epochs: Sequence[TrueEpoch], knocked: str | None) -> FixFlags:
     site, rows = watched.site, []
     radius = chi2.ppf(0.95, site.dimensions)
     for truth, reports in epochs:
@@ -68,4 +68,4 @@ def _follow(watched: Watched, epochs: Sequence[Epoch], knocked: str | None) -> R
             is_inside = miss @ np.linalg.solve(fix.covariance, miss) < radius
             is_wrong = bool(np.linalg.norm(miss) > site.ok_error)
         rows.append((fix.status == "ok", is_inside, is_wrong, knocked in named, bool(named - {knocked})))
-    return Run(*np.array(rows).T)
+    return FixFlags(*np.array(rows).T)

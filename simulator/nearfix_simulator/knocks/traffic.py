@@ -33,20 +33,20 @@ BLOCKAGE_STARTS, BLOCKAGE_ENDS = 0.004, 0.05
 """The chances at each epoch that a body steps between a user and a station, and that it steps away."""
 
 
-class Knock(NamedTuple):
+class KnockSize(NamedTuple):
     degrees: float = 0.0
     metres: float = 0.0
 
 
 KNOCKS = {
-    "Turned by 2°": Knock(degrees=2),
-    "Turned by 5°": Knock(degrees=5),
-    "Turned by 15°": Knock(degrees=15),
-    "Moved by 0.5 m": Knock(metres=0.5),
+    "Turned by 2°": KnockSize(degrees=2),
+    "Turned by 5°": KnockSize(degrees=5),
+    "Turned by 15°": KnockSize(degrees=15),
+    "Moved by 0.5 m": KnockSize(metres=0.5),
 }
 
 
-class Epoch(NamedTuple):
+class TrueEpoch(NamedTuple):
     truth: FloatArray
     reports: dict[str, Report]
 
@@ -56,8 +56,8 @@ class Traffic:
     site: Site
     station: str
     """The id of the one that is knocked."""
-    healthy: list[Epoch]
-    knocked: dict[str, list[Epoch]]
+    healthy: list[TrueEpoch]
+    knocked: dict[str, list[TrueEpoch]]
     """For each of the KNOCKS, what follows the healthy epochs."""
 
 
@@ -82,7 +82,7 @@ class _Users:
         self._walkers = [Walker(site, scene, rng) for _ in range(rng.integers(1, 4))]
         self._is_blocked = np.zeros((len(self._walkers), len(site.stations)), bool)
 
-    def send(self, actual: Site, count: int) -> list[Epoch]:
+    def send(self, actual: Site, count: int) -> list[TrueEpoch]:
         """So many epochs, which the `actual` stations receive, and read by the site's file."""
         places, samples = [], []
         for epoch in range(count):
@@ -92,7 +92,7 @@ class _Users:
             blocked = [actual.stations[s].id for s in np.flatnonzero(is_blocked)]
             places.append(self._walkers[user].advance(1 / FIXES_A_SECOND).copy())
             samples.append(self._scene.uplink(actual, places[-1], self._rng, self._snr_db, blocked).samples)
-        return list(map(Epoch, places, reports_from(self._site, np.array(samples))))
+        return list(map(TrueEpoch, places, reports_from(self._site, np.array(samples))))
 
 
 def draw_traffic(radio: str, seed: int, room: int, *, ideal: bool) -> Traffic:

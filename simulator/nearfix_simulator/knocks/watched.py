@@ -36,5 +36,5 @@ class Watched:
         if self.epoch % FIXES_PER_ASSESSMENT == 0:
             self.findings, precautions = self.monitor.assess(self.findings)
             if precautions != self.precautions:
-                self.precautions, self._centre = precautions, FusionCentre(precautions.widened(self.site))
+                self.precautions, self._centre = precautions, FusionCentre(precautions.applied(self.site))
         return fix
