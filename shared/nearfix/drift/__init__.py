@@ -6,5 +6,9 @@ weighs the evidence of the latest places for one of the `causes`, and `suspicion
 `latest` needs no second place. `poses` joins these, and `walls` counts each wall's echoes. `monitor` joins poses and
 walls, and says what fusion must allow for meanwhile.
 
+A *place* is the one fix that is kept of a small square of the floor, so that a user who stands still counts once.
+Neighbouring places share their echoes, so each is only a share of an independent *trial*. A *knock* is a turn or a move
+of a station. Evidence is a log likelihood ratio, in nats.
+
 Only a station sees its samples, so `antennas` runs there. `wording` makes the alarm.
 """

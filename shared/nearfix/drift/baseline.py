@@ -103,16 +103,24 @@ def _fitted(
     return covariance @ biases.projected(curvatures @ errors.reshape(len(errors), -1, 1))[:, 0], covariance
 
 
+def _variance_ratios(
+    agreement: SetAgreement, errors: FloatArray, sets: IntArray
+) -> tuple[FloatArray, NDArray[np.bool_]]:
+    """Each station's true variances over those that the agreement assumes, and which errors the others could check.
+
+    In each place's set, (Q·e)ᵢ has the variance Qᵢᵢ if the ratio is 1.
+    """
+    pulls, variances = agreement.residuals(errors, sets)
+    is_checked = np.isfinite(variances)
+    return _medians(pulls**2 / variances / _MEDIAN_SQUARE, is_checked, 1.0), is_checked
+
+
 def _rescaled(
     scales: FloatArray, expected: FloatArray, agreement: SetAgreement, residuals: FloatArray, determined: FloatArray
 ) -> FloatArray:
-    """The next κ. In each place's likeliest set, (Q·e)ᵢ has the variance Qᵢᵢ if κ is right.
-
-    With few places, a station's κ stays near the stations' median, and that near the `expected` one.
-    """
-    pulls, variances = agreement.residuals(residuals, agreement.weigh(residuals).likeliest)
-    counts = np.isfinite(variances).sum(axis=0, dtype=float)
-    ratios = _medians(pulls**2 / variances / _MEDIAN_SQUARE, np.isfinite(variances), 1.0)
+    """The next κ. With few places, a station's stays near the stations' median, and that near the `expected` one."""
+    ratios, is_checked = _variance_ratios(agreement, residuals, agreement.weigh(residuals).likeliest)
+    counts = is_checked.sum(axis=0, dtype=float)
     ratios *= 1 + determined / (counts + 1)  # the biases have taken up some of the noise
     logs = np.log(scales * np.maximum(ratios, _LEAST_RATIO))
     common = _shrunk(np.median(logs, axis=0), counts.sum(axis=0), np.log(expected).mean(axis=0))
@@ -124,10 +132,9 @@ def _shrunk(found: FloatArray, places: FloatArray, expected: FloatArray) -> Floa
 
 
 def _understatement(fixes: Linearisation, errors: FloatArray, odds: FloatArray, sets: IntArray) -> FloatArray:
-    """For each coordinate, by how many times the reported variance the true one is larger, if the fixes show that."""
-    pulls, variances = SetAgreement(fixes, np.ones(errors.shape[1:]), odds).residuals(errors, sets)
-    is_checked = np.isfinite(variances)
-    ratios = np.median(_medians(pulls**2 / variances / _MEDIAN_SQUARE, is_checked, 1.0), axis=0)
+    """For each coordinate, the variance that the reports leave out, over theirs. Zero unless the fixes show it."""
+    by_station, is_checked = _variance_ratios(SetAgreement(fixes, np.ones(errors.shape[1:]), odds), errors, sets)
+    ratios = np.median(by_station, axis=0)
     is_shown = (ratios > UNDERSTATED) & (fixes.shares @ is_checked.any(axis=1) > LEAST_TRIALS)
     # Echoes in the floor give the up cosine wide tails, which fusion expects. So the other cosine decides.
     return np.asarray(np.maximum(ratios - 1, 0) * is_shown[fixes.coordinates == COSINE].any())

@@ -122,12 +122,19 @@ def draw_site(kind: Kind, environment: Environment, rng: np.random.Generator) ->
     return Site(stations=stations, area=area, user_height=user_height, height_range=heights, environment=environment)
 
 
+def draw_impairments(site: Site, scene: Scene, rng: np.random.Generator, seed: int, room: int) -> tuple[Site, Scene]:
+    """With imperfect arrays and diffuse scatter of drawn strengths. An ok fix may then be 1 m off."""
+    imperfection_db, diffuse_db = rng.uniform(*IMPERFECTION_DB), rng.uniform(*DIFFUSE_DB)
+    impaired = Impaired(scene, imperfection_db=imperfection_db, diffuse_db=diffuse_db, hardware_seed=1000 * seed + room)
+    return replace(site, ok_error=1.0, ok_ellipse=0.7), impaired
+
+
 def draw_setup(
     kind: str, environment: Environment, seed: int, room: int, hidden: int | None = None, *, ideal: bool = True
 ) -> Setup:
     """The room with this number, at an SNR from 10 to 20 dB. `hidden` fixes how many direct paths are taken away.
 
-    Unless it is `ideal`, it has imperfect arrays and diffuse scatter of drawn strengths, and an ok fix may be 1 m off.
+    Unless it is `ideal`, it has imperfect arrays and diffuse scatter.
     """
     rng = np.random.default_rng([seed, room, list(KINDS).index(kind)])
     site = draw_site(KINDS[kind], environment, rng)
@@ -139,11 +146,7 @@ def draw_setup(
     walls = (scene.lower[:2], scene.upper[:2]) if isinstance(scene, Room) else None
     estimator, trials, snr_db = _estimator(site), [], rng.uniform(10, 20)
     if not ideal:
-        site = replace(site, ok_error=1.0, ok_ellipse=0.7)
-        imperfection_db, diffuse_db = rng.uniform(*IMPERFECTION_DB), rng.uniform(*DIFFUSE_DB)
-        scene = Impaired(
-            scene, imperfection_db=imperfection_db, diffuse_db=diffuse_db, hardware_seed=1000 * seed + room
-        )
+        site, scene = draw_impairments(site, scene, rng, seed, room)
     as_built = site
     if (line := site.stations[0].array.as_uniform_line()) and room % 4:
         # A simulated line receives alike from all sides. Most real ones have the pattern of a panel with one row.

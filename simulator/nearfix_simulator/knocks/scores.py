@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import chi2
 
+from nearfix_simulator.fitting.scores import against_truth
 from nearfix_simulator.knocks.traffic import TrueEpoch, draw_traffic
 from nearfix_simulator.knocks.watched import Watched
 
@@ -57,15 +57,11 @@ def score_row(change: str, runs: Sequence[FixFlags]) -> str:
 
 
 def _follow(watched: Watched, epochs: Sequence[TrueEpoch], knocked: str | None) -> FixFlags:
-    site, rows = watched.site, []
-    radius = chi2.ppf(0.95, site.dimensions)
+    rows = []
     for truth, reports in epochs:
         named = watched.findings.poses.keys()
         (fix,) = watched.fuse([reports])
-        is_inside, is_wrong = False, True
-        if fix.position is not None and fix.covariance is not None:
-            miss = fix.position - truth
-            is_inside = miss @ np.linalg.solve(fix.covariance, miss) < radius
-            is_wrong = bool(np.linalg.norm(miss) > site.ok_error)
+        error, is_inside = against_truth(fix, truth)
+        is_wrong = error > watched.site.ok_error
         rows.append((fix.status == "ok", is_inside, is_wrong, knocked in named, bool(named - {knocked})))
     return FixFlags(*np.array(rows).T)

@@ -13,8 +13,8 @@ from nearfix.model.geometry import moved, pose_step
 from nearfix.receiver import Receiver
 from nearfix.site.model import Site
 from nearfix.types import ComplexArray, FloatArray
-from nearfix_simulator.fitting.trials import DIFFUSE_DB, IMPERFECTION_DB, KINDS, draw_site
-from nearfix_simulator.scenes import Impaired, Scene, Walker, random_room
+from nearfix_simulator.fitting.trials import KINDS, draw_impairments, draw_site
+from nearfix_simulator.scenes import Scene, Walker, random_room
 
 RADIOS = (
     "4 × 8, 100 MHz",
@@ -63,7 +63,6 @@ class Traffic:
 
 def knocked(site: Site, name: str, degrees: float = 0.0, metres: Sequence[float] = (0.0, 0.0, 0.0)) -> Site:
     """The site with this station turned about the vertical, and moved."""
-
     step = pose_step((math.radians(degrees), 0, 0), metres)
     return replace(site, stations=tuple(moved(s, step) if s.id == name else s for s in site.stations))
 
@@ -101,9 +100,7 @@ def draw_traffic(radio: str, seed: int, room: int, *, ideal: bool) -> Traffic:
     site = draw_site(KINDS[radio], "reflective", rng)
     scene: Scene = random_room(site, rng, int(rng.integers(3, 9)))
     if not ideal:
-        site = replace(site, ok_error=1.0, ok_ellipse=0.7)
-        strengths = {"imperfection_db": rng.uniform(*IMPERFECTION_DB), "diffuse_db": rng.uniform(*DIFFUSE_DB)}
-        scene = Impaired(scene, **strengths, hardware_seed=1000 * seed + room)
+        site, scene = draw_impairments(site, scene, rng, seed, room)
     users, station = _Users(site, scene, rng), site.stations[rng.integers(len(site.stations))]
     sign, heading = rng.choice([-1, 1]), station.rotation + rng.uniform(0, math.pi)  # along its wall, or off it
     way = np.array([math.cos(heading), math.sin(heading), 0])
