@@ -50,6 +50,20 @@ def test_the_planes_and_their_extents_are_learnt_with_no_survey(epochs):
         assert np.linalg.norm(fix.position - user) < 0.05
 
 
+@pytest.mark.parametrize("direct", [True, False])
+def test_walls_that_were_learnt_from_taped_stations_do_not_average_the_tapes_error_away(epochs, direct):
+    """No traffic shows a shift of the whole site, so no fix can know it better than the mean of four tapes does."""
+    sigma, rng = 0.05, np.random.default_rng(3)
+    shift = 2.2 * sigma / 2 * np.array([0.6, 0.0, 0.8])  # an unlucky tape, 2.2 standard deviations of that mean off
+    taped = [replace(s, position=tuple(s.position + shift), position_sigma=sigma) for s in SITE.stations]
+    centre = FusionCentre(learn_from_reports(replace(SITE, stations=tuple(taped)), epochs).site)
+    for user in users(rng, 8, SITE):
+        fix = centre.fuse(echo_reports(SITE, user, rng, direct=direct))
+        assert fix.echoes
+        assert np.linalg.eigvalsh(fix.covariance).min() > sigma**2 / 4
+        assert (fix.position - user) @ np.linalg.solve(fix.covariance, fix.position - user) < 7.8
+
+
 def test_stated_walls_stay_and_are_not_learnt_again(epochs):
     result = learn_from_reports(replace(SITE, walls=WALLS[4:5]), epochs)
     assert result.site.walls[0] == WALLS[4]

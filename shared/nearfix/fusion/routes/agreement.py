@@ -11,7 +11,7 @@ import numpy as np
 from nearfix.fusion.consensus import AGREES
 from nearfix.fusion.results import Fix
 
-WORTHWHILE = 0.5
+WORTHWHILE = 0.8
 """The echoes move the position if they cut the sum of its variances to this share."""
 SELF_CHECKED = 3
 """So many direct paths that meet in one point overrule the echoes."""

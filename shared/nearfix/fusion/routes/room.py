@@ -8,6 +8,11 @@ The fit weighs the rows by W as if they were independent, so it moves by K·e, w
 behind G, of covariance Σ, are common to many rows. So the position's covariance is K·(C + G·Σ·Gᵀ)·Kᵀ, with C the
 arrivals' own variances. Where the other rows cannot check a row, Student's t does not weigh its outliers down. So C
 is raised by the factor a + b·h, where the row's leverage h is its entry on the diagonal of A·K.
+
+Σ has a block for each wall and each station, as if their errors were independent. Those of learnt walls are not: the
+walls were placed from the stations' own fixes, so a site that is measured 2 cm too far north has all its walls 2 cm
+too far north as well. They move a fix the same way as the poses do. So the covariances P_k that the poses and each
+learnt wall give the position are added as standard deviations, (Σ_k √P_k)², and more walls do not average them away.
 """
 
 from collections.abc import Collection
@@ -81,6 +86,15 @@ class Linearised(NamedTuple):
     """(Aᵀ·W·A)⁻¹, with the prior."""
 
 
+def _dependent_terms(site: Site) -> NDArray[np.bool_]:
+    """Which terms of Σ belong to each P_k: a row for each learnt wall, and a last one for all poses together."""
+    poses, clock = len(site.walls), -1
+    walls = np.repeat(np.arange(len(site.walls)), WALL_TERMS)
+    owners = np.append(walls, np.tile([poses] * len(POSE_TERMS) + [clock], len(site.stations)))
+    learnt = [w for w, wall in enumerate(site.walls) if wall.is_learnt]
+    return np.asarray(np.equal.outer([*learnt, poses], owners))
+
+
 class Room:
     """The routes of one site."""
 
@@ -108,6 +122,7 @@ class Room:
         for block in blocks:
             self.error_covariance[start : start + len(block), start : start + len(block)] = block
             start += len(block)
+        self._dependent_terms = _dependent_terms(site)
 
     def _use_routes(self, routes: Records) -> None:
         self.routes = routes
@@ -184,11 +199,18 @@ class Room:
         a, b = np.where(is_echo[:, None], ECHO_INFLATION, DIRECT_INFLATION).T
         variances = inflation * model.own_variances * (a + b * leverages)
         gain = gain[:size]
-        common = gain @ model.by_errors
         own = model.state_covariance[:size, :size]
         from_prior = own * found.best["prior_precision"][:size] @ own
-        covariance = gain * variances @ gain.T + common @ self.error_covariance @ common.T
+        covariance = gain * variances @ gain.T + self._common_covariance(gain @ model.by_errors)
         return np.asarray((covariance + covariance.T) / 2 + from_prior)
+
+    def _common_covariance(self, by_errors: FloatArray) -> FloatArray:
+        """What the errors of walls, poses and clocks give a position that has the derivative K·G by them."""
+        weighted = by_errors @ self.error_covariance
+        parts = weighted * self._dependent_terms[:, None] @ by_errors.T
+        variances, axes = np.linalg.eigh(parts)
+        root = np.sum(axes * np.sqrt(np.maximum(variances, 0))[:, None] @ axes.mT, axis=0)
+        return np.asarray(weighted @ by_errors.T - parts.sum(axis=0) + root @ root)
 
     def explained(self, found: Found) -> float:
         """The share of the arrivals' summed amplitudes that is paired. Each station's strongest counts as 1.
