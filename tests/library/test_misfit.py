@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import nearfix
+from nearfix.estimation.paths.bias import MOUNT_BIAS
 from nearfix.estimation.paths.screening import Screen
 from nearfix.receiver import Receiver
 from nearfix_simulator.fitting.trials import Kind, draw_site
@@ -38,6 +39,23 @@ def test_misfit_is_told_from_noise_and_gets_no_paths_of_its_own(misfit):
     direct = [estimate.paths[0] for estimate in estimates]
     assert np.median([path.misfit for path in direct]) == pytest.approx(misfit, rel=0.25)
     assert all(abs(path.cosine - 0.3) < 3 * np.sqrt(path.wavefront_covariance[0, 0]) for path in direct)
+
+
+def test_a_tilt_of_the_wavefront_that_leaves_no_residual_is_within_the_paths_error():
+    """A radome turns the wave by half a degree at all antennas alike, and the elements differ by only −20 dB."""
+    rng, estimator = np.random.default_rng(0), nearfix.ChannelEstimator(PANEL, subcarriers=BAND, imperfect=True)
+    tilt = estimator.radio.response(np.array([np.radians(0.5), 0, 0, 0]))
+    direct = [estimator.estimate(tilt * snapshot(rng, estimator.radio, 0.01)).paths[0] for _ in range(10)]
+    assert np.mean([(path.cosine - 0.3) ** 2 / path.wavefront_covariance[0, 0] for path in direct]) < 1.5
+
+
+def test_a_path_among_others_as_strong_is_less_sure_than_one_alone():
+    rng, estimator = np.random.default_rng(0), nearfix.ChannelEstimator(PANEL, subcarriers=BAND, imperfect=True)
+    waves = estimator.radio.response(PATHS) * (1 + complex_normal(rng, (2, 32, 1), 0.1))
+    noise = complex_normal(rng, waves.shape[1:], NOISE)
+    alone, among = (estimator.estimate(np.tensordot([1, echo], waves, 1) + noise).paths[0] for echo in (0, 0.9))
+    assert among.misfit == pytest.approx(alone.misfit, rel=0.1)
+    assert among.wavefront_covariance[0, 0] > 1.4 * alone.wavefront_covariance[0, 0]
 
 
 def test_an_ideal_array_and_one_stated_ideal_get_no_bias():
@@ -110,7 +128,8 @@ def test_packets_shrink_the_bias_of_what_differs_between_them_and_not_of_what_is
         draws = [(wave + complex_normal(rng, (16, patterns), 0.1)) * gains for _ in range(8)]
         return np.mean([receiver.estimate(samples).paths[0].wavefront_covariance[0, 0] for samples in draws])
 
-    assert mean_variance(1) / mean_variance(16) == pytest.approx(16, rel=0.4)
+    mount = MOUNT_BIAS**2 * site.stations[0].radio.resolution[0]  # it is alike in all packets
+    assert (mean_variance(1) - mount) / (mean_variance(16) - mount) == pytest.approx(16, rel=0.4)
 
 
 def test_a_refined_path_keeps_its_bias():

@@ -94,7 +94,8 @@ class ImperfectArrays:
         variances[:, [COSINE, UP_COSINE]] += LEAST_HIDDEN_BIAS**2
         lacks_bias = is_path & ~saw_misfit & self._is_unstated[station]
         is_observed = records["observed"][:, None] >> np.arange(COORDINATES) & 1
-        records["covariance"] += (variances * is_observed * lacks_bias[:, None])[:, :, None] * np.eye(COORDINATES)
+        diagonal = np.arange(COORDINATES)
+        records["covariance"][:, diagonal, diagonal] += np.where(is_observed & lacks_bias[:, None], variances, 0)
         return records
 
 
