@@ -9,10 +9,9 @@ behind G, of covariance Σ, are common to many rows. So the position's covarianc
 arrivals' own variances. Where the other rows cannot check a row, Student's t does not weigh its outliers down. So C
 is raised by the factor a + b·h, where the row's leverage h is its entry on the diagonal of A·K.
 
-Σ has a block for each wall and each station, as if their errors were independent. Those of learnt walls are not: the
-walls were placed from the stations' own fixes, so a site that is measured 2 cm too far north has all its walls 2 cm
-too far north as well. They move a fix the same way as the poses do. So the covariances P_k that the poses and each
-learnt wall give the position are added as standard deviations, (Σ_k √P_k)², and more walls do not average them away.
+Σ has a block for each wall and each station, as if their errors were independent. But learnt walls were placed from
+the stations' own fixes, so a site that is measured 2 cm too far north has all its walls 2 cm too far north as well.
+No number of echoes shows that error of the frame, so its covariance is added to the position's.
 """
 
 from collections.abc import Collection
@@ -29,7 +28,7 @@ from nearfix.fusion.routes.packing import assign_clocks, pack_routes, pack_walls
 from nearfix.fusion.routes.records import ESTIMATE, MOST_BOUNCES, WALL_TERMS
 from nearfix.fusion.routes.search import presences, search
 from nearfix.model.coordinates import COORDINATES, COSINE, DELAY
-from nearfix.model.geometry import POSE_TERMS
+from nearfix.model.geometry import PLACE_TERMS, POSE_TERMS
 from nearfix.site.model import Site
 from nearfix.types import FloatArray, IntArray
 
@@ -41,6 +40,8 @@ DIRECT_INFLATION, ECHO_INFLATION = (1.0, 4.0), (1.4, 0.5)
 """(a, b) of a direct path and of an echo. Chosen so that the regions hold in ray-traced rooms."""
 ON_WALL_M = 0.2
 """A station this near to a wall may be on either side of it."""
+EXACT_M = 1e-6
+"""The standard deviation of a position that is stated as exact, so that its covariance has an inverse."""
 EXPECTED_AHEAD = 0.2
 """An echo is expected only within this cosine (78°) of straight ahead, where an antenna's gain is sure."""
 
@@ -86,13 +87,16 @@ class Linearised(NamedTuple):
     """(Aᵀ·W·A)⁻¹, with the prior."""
 
 
-def _dependent_terms(site: Site) -> NDArray[np.bool_]:
-    """Which terms of Σ belong to each P_k: a row for each learnt wall, and a last one for all poses together."""
-    poses, clock = len(site.walls), -1
-    walls = np.repeat(np.arange(len(site.walls)), WALL_TERMS)
-    owners = np.append(walls, np.tile([poses] * len(POSE_TERMS) + [clock], len(site.stations)))
-    learnt = [w for w, wall in enumerate(site.walls) if wall.is_learnt]
-    return np.asarray(np.equal.outer([*learnt, poses], owners))
+def _frame_covariance(site: Site) -> FloatArray:
+    """Of a position, from the shift, the turn and the scale of the whole site, which the stations' positions fix.
+
+    With their covariances C_s, the shift has (Σ C_s⁻¹)⁻¹. The turn and the scale add as much again for a user who is as
+    far from the middle as the stations are.
+    """
+    axes = PLACE_TERMS[: site.dimensions]
+    covariances = np.array([station.full_pose_covariance[np.ix_(axes, axes)] for station in site.stations])
+    precisions = np.linalg.inv(covariances + EXACT_M**2 * np.eye(len(axes)))
+    return np.asarray(2 * np.linalg.inv(precisions.sum(axis=0)))
 
 
 class Room:
@@ -122,7 +126,8 @@ class Room:
         for block in blocks:
             self.error_covariance[start : start + len(block), start : start + len(block)] = block
             start += len(block)
-        self._dependent_terms = _dependent_terms(site)
+        has_learnt_walls = any(wall.is_learnt for wall in site.walls)
+        self._frame_covariance = _frame_covariance(site) if has_learnt_walls else 0.0
 
     def _use_routes(self, routes: Records) -> None:
         self.routes = routes
@@ -199,18 +204,11 @@ class Room:
         a, b = np.where(is_echo[:, None], ECHO_INFLATION, DIRECT_INFLATION).T
         variances = inflation * model.own_variances * (a + b * leverages)
         gain = gain[:size]
+        common = gain @ model.by_errors
         own = model.state_covariance[:size, :size]
         from_prior = own * found.best["prior_precision"][:size] @ own
-        covariance = gain * variances @ gain.T + self._common_covariance(gain @ model.by_errors)
-        return np.asarray((covariance + covariance.T) / 2 + from_prior)
-
-    def _common_covariance(self, by_errors: FloatArray) -> FloatArray:
-        """What the errors of walls, poses and clocks give a position that has the derivative K·G by them."""
-        weighted = by_errors @ self.error_covariance
-        parts = weighted * self._dependent_terms[:, None] @ by_errors.T
-        variances, axes = np.linalg.eigh(parts)
-        root = np.sum(axes * np.sqrt(np.maximum(variances, 0))[:, None] @ axes.mT, axis=0)
-        return np.asarray(weighted @ by_errors.T - parts.sum(axis=0) + root @ root)
+        covariance = gain * variances @ gain.T + common @ self.error_covariance @ common.T
+        return np.asarray((covariance + covariance.T) / 2 + from_prior + self._frame_covariance)
 
     def explained(self, found: Found) -> float:
         """The share of the arrivals' summed amplitudes that is paired. Each station's strongest counts as 1.
