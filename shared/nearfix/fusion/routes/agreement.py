@@ -10,8 +10,9 @@ import numpy as np
 
 from nearfix.fusion.consensus import AGREES
 from nearfix.fusion.results import Fix
+from nearfix.types import FloatArray
 
-WORTHWHILE = 0.8
+WORTHWHILE = 0.5
 """The echoes move the position if they cut the sum of its variances to this share."""
 SELF_CHECKED = 3
 """So many direct paths that meet in one point overrule the echoes."""
@@ -24,13 +25,13 @@ def keeps_direct_paths(by_routes: Fix, direct: Fix) -> bool:
     return all(own.path == other.path for own, other in verdicts if other.state == "used")
 
 
-def reconciled(by_routes: Fix, direct: Fix, ok_error: float) -> Fix:
-    """One fix from two that are both ok."""
+def reconciled(by_routes: Fix, direct: Fix, ok_error: float, frame_covariance: FloatArray) -> Fix:
+    """One fix from two that are both ok. The error of the site's frame is in both, and so does not help to choose."""
     first, second = direct.hypotheses[0], by_routes.hypotheses[0]
     gap = second.position - first.position
     agree = gap @ np.linalg.solve(first.covariance + second.covariance, gap) < AGREES
     if keeps_direct_paths(by_routes, direct):
-        if agree and np.trace(second.covariance) < WORTHWHILE * np.trace(first.covariance):
+        if agree and np.trace(second.covariance - frame_covariance) < WORTHWHILE * np.trace(first.covariance):
             return by_routes
         return replace(direct, stations=by_routes.stations, echoes=by_routes.echoes, wall_hits=by_routes.wall_hits)
     paths = {(verdict.id, verdict.path) for verdict in direct.stations if verdict.state == "used"}

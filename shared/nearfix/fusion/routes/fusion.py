@@ -84,7 +84,9 @@ class RouteFusion:
         fix = fix_by_routes(self._room, reports, found, as_built, lasting_bias=True)
         if fix.status == "ok":
             fix = replace(fix, wall_hits=self._hits(found))
-            return reconciled(fix, direct, self._site.ok_error) if direct.status == "ok" else fix
+            if direct.status != "ok":
+                return fix
+            return reconciled(fix, direct, self._site.ok_error, self._room.frame_covariance)
         if direct.status == "ok" and not self._is_contradicted(direct, found):
             found = self._room.search(decision.candidates, given[:1])
             return replace(direct, wall_hits=self._hits(found)) if len(found.pairs) else direct

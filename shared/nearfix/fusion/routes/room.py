@@ -88,11 +88,13 @@ class Linearised(NamedTuple):
 
 
 def _frame_covariance(site: Site) -> FloatArray:
-    """Of a position, from the shift, the turn and the scale of the whole site, which the stations' positions fix.
+    """What a shift, a turn and a scale of the stations and the learnt walls together give a position.
 
-    With their covariances C_s, the shift has (Σ C_s⁻¹)⁻¹. The turn and the scale add as much again for a user who is as
-    far from the middle as the stations are.
+    The stations' positions fix those. With their covariances C_s, the shift has (Σ C_s⁻¹)⁻¹. The turn and the scale add
+    as much again for a user who is as far from the middle as the stations are.
     """
+    if not any(wall.is_learnt for wall in site.walls):  # a stated wall was measured by itself
+        return np.zeros((site.dimensions, site.dimensions))
     axes = PLACE_TERMS[: site.dimensions]
     covariances = np.array([station.full_pose_covariance[np.ix_(axes, axes)] for station in site.stations])
     precisions = np.linalg.inv(covariances + EXACT_M**2 * np.eye(len(axes)))
@@ -126,8 +128,7 @@ class Room:
         for block in blocks:
             self.error_covariance[start : start + len(block), start : start + len(block)] = block
             start += len(block)
-        has_learnt_walls = any(wall.is_learnt for wall in site.walls)
-        self._frame_covariance = _frame_covariance(site) if has_learnt_walls else 0.0
+        self.frame_covariance = _frame_covariance(site)
 
     def _use_routes(self, routes: Records) -> None:
         self.routes = routes
@@ -208,7 +209,7 @@ class Room:
         own = model.state_covariance[:size, :size]
         from_prior = own * found.best["prior_precision"][:size] @ own
         covariance = gain * variances @ gain.T + common @ self.error_covariance @ common.T
-        return np.asarray((covariance + covariance.T) / 2 + from_prior + self._frame_covariance)
+        return np.asarray((covariance + covariance.T) / 2 + from_prior + self.frame_covariance)
 
     def explained(self, found: Found) -> float:
         """The share of the arrivals' summed amplitudes that is paired. Each station's strongest counts as 1.
