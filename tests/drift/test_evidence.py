@@ -9,8 +9,6 @@ from nearfix.drift import causes
 from nearfix.drift.agreement import SetAgreement
 from nearfix.drift.causes import Image, Knock, plainest_motion
 from nearfix.drift.linearisation import Linearisation
-from nearfix.drift.poses import RIVAL_LAG, SUSPECT_LAG
-from nearfix.drift.suspicions import Suspicion, leaders
 from nearfix.fusion_centre import FusionCentre
 from nearfix.model.geometry import Pose, pose_step
 from nearfix_simulator.knocks.traffic import reports_from
@@ -89,11 +87,3 @@ def test_the_motions_evidence_is_that_of_their_own_linear_models():
     assert nats == pytest.approx(logsumexp(each) - evidence(list(range(6))))
     move = np.linalg.solve(design[:, 3:].T @ design[:, 3:] + np.eye(3), design[:, 3:].T @ measured)
     np.testing.assert_allclose(terms, pose_step(move=move * causes.KNOCK_SIGMAS[3:]))
-
-
-@pytest.mark.parametrize(
-    ("nats", "rivals", "suspects"), [((30, 26.5, 15, 9), [0, 1], [0, 1, 2]), ((3, 0, -2), [0, 1], [0, 1]), ((), [], [])]
-)
-def test_a_station_that_is_no_rival_for_the_alarm_may_still_be_a_suspect(nats, rivals, suspects):
-    found = {s: Suspicion(own, Knock(POSE, pose_step()), None) for s, own in enumerate(nats)}
-    assert (list(leaders(found, RIVAL_LAG)), list(leaders(found, SUSPECT_LAG))) == (rivals, suspects)

@@ -10,7 +10,7 @@ from nearfix.drift.causes import Knock
 from nearfix.drift.history import BEFORE, FixHistory
 from nearfix.drift.latest import as_pose_sigmas, latest_sigmas
 from nearfix.drift.observations import Observation, to_record
-from nearfix.drift.suspicions import Suspicion, is_proven, leaders, likeliest_knocks
+from nearfix.drift.suspicions import Suspicion, is_proven, likeliest_knocks
 from nearfix.drift.window import Window
 from nearfix.messages.drift import Change
 from nearfix.model.coordinates import COSINE
@@ -21,9 +21,6 @@ from nearfix.types import FloatArray
 # These are round numbers, chosen in the rooms of `nearfix_simulator.knocks`.
 SUSPECT_NATS = 2.0
 """The evidence for a precaution, which then stands until the evidence is against it."""
-RIVAL_LAG, SUSPECT_LAG = 0.2, 0.6
-"""Shares of the likeliest station's evidence. An alarm waits until all others lag it by the first. The precautions
-cover those that lag by less than the second, because in its first fixes a knock often fits another station best."""
 DOUBT_NATS = 5.0
 """With so much, the fixes since the suspected knock are kept out of the history."""
 SUSPECTED_MARGIN, NAMED_MARGIN = 1.5, 0.25
@@ -89,12 +86,13 @@ class PoseMonitor:
         serials = [place.serial for place in places]
         earlier = {s: (knock, bisect_left(serials[:-1], since)) for s, (knock, since) in self._suspects.items()}
         found = likeliest_knocks(window, {s: self._known[s] for s in judged}, earlier)
-        is_suspicious = any(each.nats > (0 if s in earlier else SUSPECT_NATS) for s, each in found.items())
-        suspects = leaders(found, SUSPECT_LAG) if is_suspicious else {}
-        self._suspects = {s: (each.knock, serials[each.fit.first]) for s, each in suspects.items()}
-        rivals = leaders(found, RIVAL_LAG)
-        for s, each in rivals.items():
-            if len(rivals) == 1 and is_proven(window, s, each):
+        self._suspects = {
+            s: (each.knock, serials[each.fit.first])
+            for s, each in found.items()
+            if each.nats > (0 if s in earlier else SUSPECT_NATS)
+        }
+        for s, each in found.items():
+            if len(found) == 1 and is_proven(window, s, each):
                 self._note(s, each.knock, serials[each.fit.first])
                 said = each.knock._replace(terms=terms_of(self._changes[s])).start
                 if np.linalg.norm(each.knock.start - said) > REWORDED_SHARE * np.linalg.norm(said):

@@ -20,8 +20,8 @@ TURN_NATS, ALARM_NATS = 18.0, 25.0
 """The evidence that names a turn about the vertical, and any other motion. Echoes imitate the others far better."""
 CONTRADICTION = 0.15
 """The places since a knock that speak against it may have this share of the nats of those that speak for it."""
-LEAST_LEAD = 4.0
-"""Nats. A station that lags the likeliest one by fewer is never ruled out."""
+LEAST_LEAD, LEADING_SHARE = 4.0, 0.2
+"""A station is a rival of the likeliest one unless it lags by so many nats, and by this share of them."""
 IMAGE_SHARE = 0.6
 """An echo that has this share of a knock's evidence may be the cause, since the real one may be a double bounce."""
 LEAST_SUPPORT = 5.0
@@ -38,7 +38,7 @@ class Suspicion(NamedTuple):
 def likeliest_knocks(
     window: Window, known: Mapping[int, Knock], earlier: Mapping[int, tuple[Knock, int]]
 ) -> dict[int, Suspicion]:
-    """Of the stations whose `known` poses are judged, the changes that were worth fitting, the likeliest first.
+    """Of the stations whose `known` poses are judged: the one whose change has most evidence, and then its rivals.
 
     The `earlier` suspicions are followed up too, each from its knock and its first place.
     """
@@ -51,13 +51,8 @@ def likeliest_knocks(
     best: dict[int, Suspicion] = {}
     for s, suspicion in sorted(found, key=lambda item: -item[1].nats):
         best.setdefault(s, suspicion)
-    return best
-
-
-def leaders(found: Mapping[int, Suspicion], share: float) -> dict[int, Suspicion]:
-    """The likeliest, and those that lag it by less than this share of its nats, or than LEAST_LEAD."""
-    greatest = max((each.nats for each in found.values()), default=0.0)
-    return {s: each for s, each in found.items() if each.nats > greatest - max(LEAST_LEAD, share * greatest)}
+    greatest = max((each.nats for each in best.values()), default=0.0)
+    return {s: each for s, each in best.items() if each.nats > greatest - max(LEAST_LEAD, LEADING_SHARE * greatest)}
 
 
 def is_proven(window: Window, station: int, suspicion: Suspicion) -> bool:
