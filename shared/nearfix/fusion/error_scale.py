@@ -19,8 +19,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfix.estimation.measurement import PATH, Measurements
-from nearfix.estimation.paths.bias import unit_bias
-from nearfix.model.coordinates import COORDINATES, COSINE, UP_COSINE
+from nearfix.estimation.paths.bias import add_variances, unit_bias
+from nearfix.model.coordinates import COSINE, UP_COSINE
 from nearfix.site.model import Site
 from nearfix.types import FloatArray, IntArray
 
@@ -93,9 +93,7 @@ class ImperfectArrays:
         variances = hidden[:, None] * self._bias_variances[station]
         variances[:, [COSINE, UP_COSINE]] += LEAST_HIDDEN_BIAS**2
         lacks_bias = is_path & ~saw_misfit & self._is_unstated[station]
-        is_observed = records["observed"][:, None] >> np.arange(COORDINATES) & 1
-        diagonal = np.arange(COORDINATES)
-        records["covariance"][:, diagonal, diagonal] += np.where(is_observed & lacks_bias[:, None], variances, 0)
+        add_variances(records, np.where(lacks_bias[:, None], variances, 0))
         return records
 
 

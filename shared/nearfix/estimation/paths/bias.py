@@ -4,10 +4,10 @@ The part of m that looks like a turn or a shift of the path leaves no residual. 
 
     bias² = cell² · ρ / (M · share) + MOUNT_BIAS² · cell.
 
-ρ is the residual's power at the path's delay over the path's power, and the cell is the radio's resolution. An error
-that is white over the M antennas gives cell²·ρ/M. `share` is the path's share of all paths' power: a path that is weak
-beside the others has often been diffracted or scattered on its way, and so comes from beside its source. The mount and
-the radome bend the wavefront smoothly, so their part does not show in ρ, and falls only slowly with the aperture.
+ρ is the residual's power at the path's delay over the path's power, and the cell is the radio's resolution. The first
+term falls as 1/M, as that of an error which is white over the M antennas does. `share` is the path's share of all
+paths' power: a weak path has often been diffracted or scattered on its way, and so comes from beside its source. The
+mount and the radome bend the wavefront smoothly, so their term does not show in ρ, and falls slowly with the aperture.
 
 The inverse range and the delay have the first term alone. They suffer mostly from unresolved echoes, which are not
 white, so √M takes the place of M. All of this is added to each path's covariance.
@@ -28,7 +28,7 @@ BIAS_CELLS = np.array([1.0, 0.2, 1.0, 0.6])
 ANTENNA_EXPONENTS = np.array([0.5, 0.25, 0.5, 0.25])
 """Each coordinate's bias falls as this power of the number of antennas."""
 MOUNT_BIAS = 0.016
-"""It gives eight antennas at half a wavelength about half a degree."""
+"""The mount's bias is this times √cell: about half a degree for eight antennas that are half a wavelength apart."""
 LEAST_SHARE = 1 / 3
 """A smaller share counts as this. An echo off a wall is weak too, and its direction is no worse for that."""
 STATED_BIAS_SHARE = 0.5
@@ -60,6 +60,12 @@ def add_bias(
         variances[:, COSINES] = np.maximum(STATED_BIAS_SHARE**2 * variances[:, COSINES], direction_sigma**2)
     else:
         variances[:, COSINES] += MOUNT_BIAS**2 * np.nan_to_num(radio.resolution[COSINES], posinf=0)
-    is_observed = records["observed"][:, None] >> np.arange(COORDINATES) & 1
-    records["covariance"] += (variances * is_observed)[:, :, None] * np.eye(COORDINATES)
+    add_variances(records, variances)
     records["weight"] = np.clip(misfits, np.finfo(float).tiny, 1.0)
+
+
+def add_variances(records: Measurements, variances: FloatArray) -> None:
+    """Add these, shape (paths, 4), to the variances of the coordinates that each path observes."""
+    diagonal = np.arange(COORDINATES)
+    is_observed = records["observed"][:, None] >> diagonal & 1
+    records["covariance"][:, diagonal, diagonal] += np.where(is_observed, variances, 0)
