@@ -88,6 +88,15 @@ def test_a_tilt_is_named_and_fusion_corrects_the_pose_by_it(watched, places):
     assert watched.precautions.applied(SITE).stations[2].tilt == pytest.approx(tipped.tilt, abs=math.radians(1))
 
 
+@pytest.mark.parametrize(("loss_db", "named"), [(2, {"bs2"}), (5, set())])
+def test_a_shifted_path_is_an_echo_if_it_stays_weak_whatever_route_it_takes(watched, places, loss_db, named):
+    samples = samples_of(knocked(SITE, "bs2", 2), places[200:280])
+    samples[:, 1] *= 10 ** (-loss_db / 20)
+    watched.fuse(reports_from(SITE, samples))
+    assert watched.findings.poses.keys() == named
+    assert "bs2" in watched.precautions.pose_sigmas
+
+
 def test_a_long_blockage_of_each_station_in_turn_is_no_knock(watched):
     walker = Walker(SITE, SCENE, np.random.default_rng(3))
     for station in SITE.stations:

@@ -29,6 +29,8 @@ UNDERSTATED, LEAST_TRIALS = 2.5, 12.0
 """The stations understate their errors if so many trials show so many times the variance that they report."""
 DIRECT_ODDS, NATS_PER_DB, GREATEST_LOSS_DB = 3.5, 0.5, 12.0
 """The log odds that a path of the usual level is direct, and how they fall as it is weaker."""
+DIRECT_LOSS_DB = 1.0
+"""Direct paths fade, and are on average so much weaker than the usual level, which is their upper quartile."""
 _MEDIAN_SQUARE = 0.5
 """Of Student's t with the errors' few degrees of freedom."""
 _LEAST_RATIO = 1e-3
@@ -75,6 +77,13 @@ class Baseline:
     def odds(self, fixes: Linearisation) -> FloatArray:
         """The log odds that each path is direct, from its level alone."""
         return DIRECT_ODDS - NATS_PER_DB * np.clip(self._losses(fixes), 0, GREATEST_LOSS_DB)
+
+    def weakness(self, fixes: Linearisation, station: int, trials: FloatArray) -> float:
+        """The nats by which a station's levels, over these shares of trials, favour one lasting echo to a direct path.
+
+        Fading hides a loss of a few decibels at any one place, but not in the sum over many.
+        """
+        return max(NATS_PER_DB * float(trials @ (self._losses(fixes)[:, station] - DIRECT_LOSS_DB)), 0.0)
 
     def _losses(self, fixes: Linearisation) -> FloatArray:
         """By how many decibels each path is weaker than usual. The two that have lost least give the user's power."""

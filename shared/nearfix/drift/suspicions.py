@@ -69,7 +69,9 @@ def is_proven(window: Window, station: int, suspicion: Suspicion) -> bool:
     weights = np.zeros((len(fit.support), COORDINATES))
     weights[:, fixes.coordinates] = fit.support[:, None] * fixes.measured[:, station] / fixes.variances[:, station]
     images = images_like(knock, fixes.extent, fixes.positions, weights)
-    return all(window.fit(station, image, fit.first).nats < IMAGE_SHARE * nats for image in images)
+    # The levels speak for an echo even if it takes a route that none of the images does.
+    by_geometry = max(0.0, *(window.fit(station, image, fit.first).nats for image in images))
+    return by_geometry + window.baseline.weakness(fixes, station, fit.support) < IMAGE_SHARE * nats
 
 
 def _suspicion(window: Window, station: int, knock: Knock, first: int) -> Suspicion:
