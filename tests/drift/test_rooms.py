@@ -122,7 +122,8 @@ def test_a_stated_change_must_be_of_one_pose(options, words, tmp_path):
 
 
 def test_the_experiment_prints_a_row_for_each_change(capsys):
-    main(["--rooms", "1", "--radio", "64 in line, 28 GHz", "--ideal", "--seed", "1"])
+    main(["--rooms", "1", "--radio", "64 in line, 28 GHz", "--ideal", "--seed", "1", "--healthy-epochs", "620"])
     rows = {line.split(" | ")[0][2:]: line.split(" | ")[1:] for line in capsys.readouterr().out.splitlines()[2:]}
     assert len(rows) == 5
+    assert rows["None, in 620 epochs"][2] == "0"
     assert rows["Turned by 5°"][1:3] == ["1", "0"]

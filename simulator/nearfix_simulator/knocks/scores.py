@@ -33,10 +33,10 @@ class FixFlags(NamedTuple):
     is_misnamed: NDArray[np.bool_]
 
 
-def site_runs(draw: tuple[str, int, int, bool]) -> dict[str, FixFlags]:
+def site_runs(draw: tuple[str, int, int, bool], healthy_epochs: int | None = None) -> dict[str, FixFlags]:
     """Of the site with this radio, seed, room and `ideal`: its healthy epochs, and each knock from there."""
     radio, seed, room, ideal = draw
-    traffic = draw_traffic(radio, seed, room, ideal=ideal)
+    traffic = draw_traffic(radio, seed, room, ideal=ideal, healthy_epochs=healthy_epochs)
     watched = Watched(traffic.site)
     runs = {HEALTHY: _follow(watched, traffic.healthy, None)}
     for name, epochs in traffic.knocked.items():

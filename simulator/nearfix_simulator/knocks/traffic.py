@@ -31,6 +31,8 @@ FIXES_A_SECOND = 5.0
 """Of each user."""
 BLOCKAGE_STARTS, BLOCKAGE_ENDS = 0.004, 0.05
 """The chances at each epoch that a body steps between a user and a station, and that it steps away."""
+_BATCH = 600
+"""The epochs whose samples are held at once."""
 
 
 class KnockSize(NamedTuple):
@@ -83,8 +85,12 @@ class _Users:
 
     def send(self, actual: Site, count: int) -> list[TrueEpoch]:
         """So many epochs, which the `actual` stations receive, and read by the site's file."""
+        batches = [range(count)[first : first + _BATCH] for first in range(0, count, _BATCH)]
+        return [each for epochs in batches for each in self._send_batch(actual, epochs)]
+
+    def _send_batch(self, actual: Site, epochs: range) -> list[TrueEpoch]:
         places, samples = [], []
-        for epoch in range(count):
+        for epoch in epochs:
             user = epoch % len(self._walkers)
             is_blocked = self._is_blocked[user]
             is_blocked ^= self._rng.random(len(is_blocked)) < np.where(is_blocked, BLOCKAGE_ENDS, BLOCKAGE_STARTS)
@@ -94,8 +100,11 @@ class _Users:
         return list(map(TrueEpoch, places, reports_from(self._site, np.array(samples))))
 
 
-def draw_traffic(radio: str, seed: int, room: int, *, ideal: bool) -> Traffic:
-    """The room with this number. Unless it is `ideal`, it has imperfect arrays and diffuse scatter."""
+def draw_traffic(radio: str, seed: int, room: int, *, ideal: bool, healthy_epochs: int | None = None) -> Traffic:
+    """The room with this number. Unless it is `ideal`, it has imperfect arrays and diffuse scatter.
+
+    The number of `healthy_epochs` is drawn unless it is given.
+    """
     rng = np.random.default_rng([seed, room, RADIOS.index(radio), ideal])
     site = draw_site(KINDS[radio], "reflective", rng)
     scene: Scene = random_room(site, rng, int(rng.integers(3, 9)))
@@ -104,7 +113,7 @@ def draw_traffic(radio: str, seed: int, room: int, *, ideal: bool) -> Traffic:
     users, station = _Users(site, scene, rng), site.stations[rng.integers(len(site.stations))]
     sign, heading = rng.choice([-1, 1]), station.rotation + rng.uniform(0, math.pi)  # along its wall, or off it
     way = np.array([math.cos(heading), math.sin(heading), 0])
-    healthy = users.send(site, int(rng.integers(*HEALTHY_EPOCHS)))
+    healthy = users.send(site, healthy_epochs or int(rng.integers(*HEALTHY_EPOCHS)))
     after = {
         name: deepcopy(users, {id(site): site, id(scene): scene}).send(
             knocked(site, station.id, sign * knock.degrees, knock.metres * way), KNOCKED_EPOCHS
