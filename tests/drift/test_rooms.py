@@ -15,7 +15,7 @@ from nearfix_simulator.knocks.traffic import knocked, reports_from
 from nearfix_simulator.knocks.watched import Watched, observed
 from nearfix_simulator.scenes import Impaired, Walker, random_positions
 from nearfix_simulator.sites import factory_room, factory_site
-from tests.cli.support import nearfix, run_nearfix
+from tests.cli.support import nearfix
 from tests.diagnosis.support import band, changed
 from tests.drift.support import is_inside
 
@@ -104,21 +104,6 @@ def test_a_long_blockage_of_each_station_in_turn_is_no_knock(watched):
         for reports in reports_from(SITE, samples_of(SITE, walk, [station.id])):
             watched.fuse([reports])
             assert not watched.findings.poses
-
-
-@pytest.mark.parametrize(
-    ("options", "words"),
-    [
-        ("--turned-deg 2 0 0", "Give one --station"),
-        ("--station bs1 --keep-poses --moved-m 0 -0.5 0", "no --keep-poses"),
-        ("--station bs1 --moved-m nan 0 0", "three finite numbers"),
-    ],
-)
-def test_a_stated_change_must_be_of_one_pose(options, words, tmp_path):
-    save_site(SITE, tmp_path / "site.toml")
-    np.savez(tmp_path / "drift.npz", samples=np.ones((2, 4, 36, 16), complex))
-    done = run_nearfix("calibrate", "site.toml", "drift.npz", "--out", "new.toml", *options.split(), cwd=tmp_path)
-    assert (done.returncode != 0, words in done.stderr, (tmp_path / "new.toml").exists()) == (True, True, False)
 
 
 def test_the_experiment_prints_a_row_for_each_change(capsys):

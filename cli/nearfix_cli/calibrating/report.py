@@ -23,22 +23,22 @@ _TERMS = {0: "moved x", 1: "moved y", 4: "moved z", 2: "turned", 5: "tilted", 6:
 _NEAR = 0.1  # metres
 
 
-def lines(site: Site, result: CalibrationResult) -> Iterator[str]:
-    """The report. `site` is the one that was given."""
+def lines(site: Site, result: CalibrationResult, start: str) -> Iterator[str]:
+    """The report. `site` is the one that was given, and `start` names the row of what the calibration began with."""
     if result.used:
-        yield from _calibration(site, result)
+        yield from _calibration(site, result, start)
     if result.walls:
         yield "\n" * bool(result.used) + result.walls
 
 
-def _calibration(site: Site, result: CalibrationResult) -> Iterator[str]:
+def _calibration(site: Site, result: CalibrationResult, start: str) -> Iterator[str]:
     yield from _stations(site, result)
     for name, room in result.rooms.items():
         yield from _room(result.site, result.site.station(name), room, result.users)
     yield f"\nAt {counted(len(result.held_out), 'epoch')} held out from a trial calibration:"
     before, after = _figures(result.before), _figures(result.after)
     yield from _table(
-        [("", *after), ("before", *(before.get(name, "none") for name in after)), ("after", *after.values())]
+        [("", *after), (start, *(before.get(name, "none") for name in after)), ("after", *after.values())]
     )
 
 

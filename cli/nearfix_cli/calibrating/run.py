@@ -61,7 +61,10 @@ def run(site_file: Path, site: Site, recording: Recording, options: Options) -> 
             advance(round(100 * share) - shown)
             shown = round(100 * share)
 
-        result = calibrate_walk(walk, options.stations, options.keep_poses, show)
+        if options.knock:
+            result = options.knock.calibrate(walk, show)
+        else:
+            result = calibrate_walk(walk, options.stations, options.keep_poses, show)
     if result.declined and options.knock:
         say(_wrote(out, edit_site(site_file, as_in_file(walk.site, site_file, recording), out)))
         note = "It has the change as you gave it, since the walk could not improve on that."
@@ -74,7 +77,7 @@ def run(site_file: Path, site: Site, recording: Recording, options: Options) -> 
         if picture and options.plot:
             draw(picture, options.plot.suffix, result, known[rows])
         beside = edit_site(site_file, as_in_file(result.site, site_file, recording), out)
-    say("\n".join(report.lines(site, result)))
+    say("\n".join(report.lines(site, result, "as stated" if options.knock else "before")))
     say(f"\n{_wrote(out, beside)}")
     remark("Note", report.notes(site, result, numbers, known[rows], len(recording)))
 
