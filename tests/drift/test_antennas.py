@@ -63,6 +63,27 @@ def test_new_phases_are_drift_unless_the_calibration_has_them(traffic):
     assert (follow(calibrated, scaled(samples, gains)), calibrated.is_judged) == (None, True)
 
 
+@pytest.mark.parametrize(
+    ("array", "turned", "degrees"),
+    [
+        (LinearArray(64, 0.0107), np.arange(32, 64), 180),
+        (LinearArray(64, 0.0107), np.arange(16, 32), 100),
+        (LinearArray(64, 0.0107), np.array([20]), 180),
+        (PlanarArray(8, 8, 0.0107), np.arange(32), 120),
+    ],
+    ids=["half a line", "a board", "one antenna", "half a panel"],
+)
+def test_a_part_that_loses_its_phase_counts_with_all_its_antennas_until_the_rest_do_too(array, turned, degrees):
+    rng, monitor = np.random.default_rng(9), ArrayMonitor(replace(LINE, array=array))
+    places = np.indices(array.grid_shape).reshape(2, -1)
+    waves, phases = np.exp(1j * rng.uniform(-2, 2, (40, 2)) @ places), degrees * np.isin(np.arange(64), turned)
+    change = follow(monitor, scaled(waves, np.exp(1j * np.radians(phases))))
+    assert change.phase_error_deg == pytest.approx(phases.std(), abs=3)
+    if phases.std() < 40:
+        change = follow(monitor, scaled(waves, np.exp(2j * np.pi * rng.random(64))), first=100)
+        assert (change.phase_error_deg > 50, change.first_epoch >= 100) == (True, True)
+
+
 def test_the_fading_at_one_place_is_not_judged_and_nor_is_noise(traffic):
     station, samples = traffic
     fading = np.random.default_rng(6).normal(size=(station.array.antennas, 2)) @ [1, 1j]

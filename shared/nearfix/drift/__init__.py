@@ -8,7 +8,8 @@ walls, and says what fusion must allow for meanwhile.
 
 A *place* is the one fix that is kept of a small square of the floor, so that a user who stands still counts once.
 Neighbouring places share their echoes, so each is only a share of an independent *trial*. A *knock* is a turn or a move
-of a station. Evidence is a log likelihood ratio, in nats.
+of a station. Evidence is a log likelihood ratio, in nats. A station that *measures places* is another matter: its
+antennas surround the user, so it reports positions in place of paths.
 
 Only a station sees its samples, so `antennas` runs there. `wording` makes the alarm.
 """

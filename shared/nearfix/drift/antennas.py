@@ -47,6 +47,8 @@ HALVES_DIFFER = 0.1
 """The older and the newer snapshots must tell the same, but for this share of the lost antennas. A shadow moves on."""
 FITS, SELDOM = 0.5, 0.2
 """A snapshot fits the site if its places hold this probability. Without phases, fewer than this share do."""
+SAME_ERROR = 0.25
+"""The share by which a phase error must change to be a new one."""
 _STRONG, _NEARLY_ALWAYS = 0.9, 0.85
 """The quantiles over the antennas and over the snapshots."""
 _POWER_ITERATIONS = 3
@@ -155,7 +157,7 @@ class ArrayMonitor:
             user=user,
             first_epoch=first_epoch,
         )
-        if self.change is None or (found.kind, found.antennas) != (self.change.kind, self.change.antennas):
+        if self.change is None or _differ(found, self.change):
             self.change = found
 
     def _distances(self, values: ComplexArray) -> FloatArray:
@@ -173,6 +175,12 @@ class ArrayMonitor:
             sigmas *= min(ROW_SIGMAS * math.sqrt(np.mean(~np.isin(first, second))), 1)
             distances = np.maximum(distances, np.abs(np.angle(totals)) / np.maximum(sigmas, DISTINCT_RADIANS))
         return distances
+
+
+def _differ(new: Change, old: Change) -> bool:
+    """An alarm keeps its words, and so its commands, until the fault is another one."""
+    is_alike = math.isclose(new.phase_error_deg or 0, old.phase_error_deg or 0, rel_tol=SAME_ERROR)
+    return (new.kind, new.antennas) != (old.kind, old.antennas) or not is_alike
 
 
 def _values(signatures: Sequence[_Signature]) -> ComplexArray:

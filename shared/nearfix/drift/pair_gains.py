@@ -30,6 +30,7 @@ JUMP, JUMP_SIGMAS = math.radians(50), 6.0
 MANY_PAIRS = 12
 """Fewer say too little of their own scatter, to judge a jump or whether they are level."""
 _MEDIAN_TO_SIGMA = 1.48
+_COMMON_PHASES = np.radians(np.arange(0, 360, 5))
 _TINY = np.finfo(float).eps
 
 
@@ -89,19 +90,41 @@ class PairGains:
         return bool(np.mean(self._phases(is_lost) ** 2) > SCATTERED**2)
 
     def phase_error(self, is_lost: NDArray[np.bool_]) -> float | None:
-        """The RMS of the working antennas' phases against their neighbours, in radians, if they are lost."""
+        """The RMS error of the working antennas' phases, in radians, if they are lost.
+
+        Independent errors show twice in the pairs. That of a whole part of the array shows only at the part's edges.
+        """
         phases = self._phases(is_lost)
         scatter = _MEDIAN_TO_SIGMA * float(np.median(phases))
-        largest = self._phases(is_lost, UNFADED).max()
-        has_jump = len(phases) >= MANY_PAIRS and largest > max(JUMP, JUMP_SIGMAS * scatter)
-        return math.sqrt(np.mean(phases**2) / 2) if has_jump or self.is_scattered(is_lost) else None
+        jump, independent = max(JUMP, JUMP_SIGMAS * scatter), math.sqrt(np.mean(phases**2) / 2)
+        if len(phases) >= MANY_PAIRS and self._phases(is_lost, UNFADED).max() > jump:
+            # A part has two edges, and noise must not hide one of them.
+            steps = (np.where(np.abs(own) > jump / 2, own, 0) for own in self._signed_phases(is_lost, FADED))
+            return max(independent, *map(self._error_of_parts, self._axes, steps))
+        return independent if self.is_scattered(is_lost) else None
+
+    def _error_of_parts(self, axis: Axis, steps: FloatArray) -> float:
+        """The RMS of the phases that these steps add up to along each row, about the row's best common phase."""
+        phases, rows = np.zeros(self._antennas), np.arange(self._antennas)
+        for first, second, step in zip(*axis, steps, strict=True):
+            phases[second], rows[second] = phases[first] + step, rows[first]
+        squares = np.zeros((self._antennas, len(_COMMON_PHASES)))
+        np.add.at(squares, rows, np.angle(np.exp(1j * (phases[:, None] - _COMMON_PHASES))) ** 2)
+        return math.sqrt(squares.min(axis=1).sum() / self._antennas)
 
     def _phases(self, is_lost: NDArray[np.bool_], least: float = FADED) -> FloatArray:
-        """Of each γ above the `least` size, from the median of its axis, and without sign."""
+        """Of each γ that counts, without sign."""
+        phases = np.abs(np.concatenate(self._signed_phases(is_lost, least)))
+        return np.zeros(1) if np.isnan(phases).all() else phases[~np.isnan(phases)]
+
+    def _signed_phases(self, is_lost: NDArray[np.bool_], least: float) -> list[FloatArray]:
+        """For each axis, those of its γ from their median. A pair that is lost or below the `least` size has NaN."""
         parts = []
         for (first, second), gains in zip(self._axes, self._gains, strict=True):
-            phasors = np.exp(1j * np.angle(gains[~(is_lost[first] | is_lost[second]) & (np.abs(gains) > least)]))
-            if len(phasors) > 1:
+            counts = ~(is_lost[first] | is_lost[second]) & (np.abs(gains) > least)
+            parts.append(np.full(len(gains), np.nan))
+            if counts.sum() > 1:
+                phasors = np.exp(1j * np.angle(gains[counts]))
                 about_mean = np.angle(phasors * phasors.sum().conj())
-                parts.append(np.abs(np.angle(np.exp(1j * (about_mean - np.median(about_mean))))))
-        return np.concatenate(parts) if parts else np.zeros(1)
+                parts[-1][counts] = np.angle(np.exp(1j * (about_mean - np.median(about_mean))))
+        return parts
