@@ -26,6 +26,7 @@ from nearfix.support.text import counted, listing, printable, quoted
 from nearfix.timing import consensus
 from nearfix_cli.connecting import TOKEN_REMEDIES, Connection
 
+_BY_ARRIVAL = "They came with no times, so --since and --until go by their arrival, in Unix time"
 _RETENTION = "A station removes a snapshot after NEARFIX_RETENTION_S, which is a day unless it is set."
 
 
@@ -116,10 +117,10 @@ class Recorder(ExitStack):
         if not held:
             return f"No station has a snapshot of {quoted(user)}. Fusion lists the users at /v1/users. {_RETENTION}"
         numbers, times = [number for number, _ in held], [time for _, time in held if time is not None]
-        clock = f"at the times {min(times)} to {max(times)} s" if times else "which count by their arrival in Unix time"
+        clock = f"Their times are {min(times)} to {max(times)} s" if times else _BY_ARRIVAL
         return (
             f"No station has a snapshot of {quoted(user)} in that range. They have the epochs {min(numbers)} to "
-            f"{max(numbers)}, {clock}."
+            f"{max(numbers)}. {clock}."
         )
 
     def write(self, epochs: list[Epoch], path: Path, advance: Callable[[int], None]) -> str:
