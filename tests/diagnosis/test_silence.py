@@ -69,7 +69,7 @@ def test_a_fit_that_nothing_mends_is_described_without_blame():
     samples[:, 2] = record(FIELD, seed=5)[0][:, 2]  # another user's
     diagnosis = examine(FIELD, samples, positions)
     assert (diagnosis.findings, diagnosis.mended) == ((), None)
-    assert re.search(r"bs3 in [01] of 16.*without success", diagnosis.observation)
+    assert re.search(r"bs3 in [01] of 16.*None of the usual", diagnosis.observation)
     assert not re.search(r"\w_\w|height|carrier|phase|calibrat|unit|order|offset", diagnosis.observation)
 
 

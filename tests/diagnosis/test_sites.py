@@ -202,6 +202,14 @@ def test_rotations_taken_by_eye_are_measured():
     assert_same_poses(mended, FIELD, degrees=0.02)
 
 
+@pytest.mark.parametrize("degrees", [52.5, 111, -124])
+def test_one_station_that_faces_any_other_way_is_measured(degrees):
+    site = changed(FIELD, [1], rotation=rotation(lambda r: r + degrees))
+    finding, mended = only_hint(site, *recorded("field"), known=False)
+    assert (finding.causes, finding.stations) == (("rotation",), ("bs2",))
+    assert_same_poses(mended, FIELD, degrees=0.02)
+
+
 def test_one_mistyped_position_is_measured():
     finding, mended = only_hint(changed(FIELD, [3], position=(50.0, 23.0, 0.0)), *recorded("field"), known=False)
     assert (finding.causes, finding.stations) == (("position",), ("bs4",))

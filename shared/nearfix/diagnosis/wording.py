@@ -49,8 +49,10 @@ def hint(mistake: Account, without: Trial, mended: Trial, *, is_alone: bool) -> 
     opening = f"At {naming(site, ids)}, {first.words}." if ids else f"{first.words[0].upper()}{first.words[1:]}."
     figures, before, after = _figures(without, mended, mended.columns((first.at(ids),)))
     others = "" if is_alone else ", and the other hints followed"
-    message = " ".join(filter(None, [opening, changes, first.advice]))
-    message += f"{_FIGURES}{others}, in {counted(len(mended.heard), 'epoch')} tried, {figures}."
+    is_further = first.advises_calibration and changes  # the figures are of the changes, and do not include it
+    advice, further = ("", first.advice) if is_further else (first.advice, "")
+    message = " ".join(filter(None, [opening, changes, advice]))
+    message += f"{_FIGURES}{others}, in {counted(len(mended.heard), 'epoch')} tried, {figures}. {further}".rstrip()
     return Finding(
         (first.cause,), ids or changed or mended.evidence.ids, message, before, after, first.advises_calibration
     )
@@ -138,8 +140,8 @@ def observation(trial: Trial, tried: Iterable[str]) -> str:
         )
     kinds = listing(["how the samples are stored", *tried])
     sentences.append(
-        f"The usual mistakes were tried without success in {kinds}. A rarer one, or several at once, may still be the "
-        f"cause. The site is about {site_extent(trial.evidence.site):.3g} m across."
+        f"None of the usual mistakes was found in {kinds}. A rarer one, or several at once, may still be the cause. "
+        f"The site is about {site_extent(trial.evidence.site):.3g} m across."
     )
     if not is_varied(trial.evidence.weights):
         sentences.append("A recording of a user in many places would tell more.")
