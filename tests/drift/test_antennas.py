@@ -84,6 +84,16 @@ def test_a_part_that_loses_its_phase_counts_with_all_its_antennas_until_the_rest
         assert (change.phase_error_deg > 50, change.first_epoch >= 100) == (True, True)
 
 
+def test_the_alarm_of_half_a_line_lasts_among_echoes_until_its_phase_is_back():
+    site, rng = replace(factory_site(), stations=(LINE,)), np.random.default_rng(4)
+    scene, monitor = Impaired(factory_room(), imperfection_db=-25), ArrayMonitor(LINE)
+    samples = scene.uplinks(site, random_positions(site, scene, rng, 160), rng, 20).samples[:, 0]
+    has_alarm = [follow(monitor, [each]) is not None for each in scaled(samples, np.repeat([1, -1], 16))]
+    assert has_alarm == sorted(has_alarm)
+    assert has_alarm[50]
+    assert follow(monitor, samples[:50]) is None
+
+
 def test_the_fading_at_one_place_is_not_judged_and_nor_is_noise(traffic):
     station, samples = traffic
     fading = np.random.default_rng(6).normal(size=(station.array.antennas, 2)) @ [1, 1j]

@@ -107,11 +107,15 @@ class ArrayMonitor:
         pairs = PairGains(_values(self._latest), self._axes)
         if pairs.is_coherent and pairs.is_level:
             none_lost = np.zeros(len(self._live), bool)
-            error, was_lost = pairs.phase_error(none_lost), self.change is not None and self.change.kind == "phases"
-            is_news = error is None if was_lost else pairs.is_scattered(none_lost)
+            error = pairs.phase_error(none_lost, self._has_lost_phases)
+            is_news = error is None if self._has_lost_phases else pairs.is_scattered(none_lost)
             if is_news:
                 self._conclude(list(self._latest), none_lost, error is not None, error)
                 self._distinct.clear()  # most of them are from before
+
+    @property
+    def _has_lost_phases(self) -> bool:
+        return self.change is not None and self.change.kind == "phases"
 
     def _assess_directions(self, kept: list[_Signature]) -> None:
         values = _values(kept)
@@ -125,8 +129,9 @@ class ArrayMonitor:
         is_lost = self._lost(values) & (older | newer)
         if pairs is not None:
             is_lost &= ~pairs.is_receiving
-            error = pairs.phase_error(is_lost)
-            if all((PairGains(half, self._axes).phase_error(is_lost) is None) == (error is None) for half in halves):
+            parts = pairs, *(PairGains(half, self._axes) for half in halves)
+            error, *of_halves = (part.phase_error(is_lost, self._has_lost_phases) for part in parts)
+            if all((own is None) == (error is None) for own in of_halves):
                 self._conclude(kept, is_lost, error is not None, error)
         else:
             fits = [each.fits for each in kept if each.fits is not None]

@@ -27,6 +27,8 @@ SCATTERED = math.radians(65)
 """The RMS phase of γ from which the phases are lost. Random ones give 104°, and an array of −10 dB about 25°."""
 JUMP, JUMP_SIGMAS = math.radians(50), 6.0
 """A part of an array has lost its phase if one pair's is this large, and so many times the scatter of the others."""
+LASTING_SIGMAS = 4.0
+"""In place of JUMP_SIGMAS, for a jump that has been seen already."""
 MANY_PAIRS = 12
 """Fewer say too little of their own scatter, to judge a jump or whether they are level."""
 _MEDIAN_TO_SIGMA = 1.48
@@ -89,15 +91,17 @@ class PairGains:
     def is_scattered(self, is_lost: NDArray[np.bool_]) -> bool:
         return bool(np.mean(self._phases(is_lost) ** 2) > SCATTERED**2)
 
-    def phase_error(self, is_lost: NDArray[np.bool_]) -> float | None:
+    def phase_error(self, is_lost: NDArray[np.bool_], were_lost: bool) -> float | None:
         """The RMS error of the working antennas' phases, in radians, if they are lost.
 
         Independent errors show twice in the pairs. That of a whole part of the array shows only at the part's edges.
+        An edge is one pair, which echoes weaken now and then. So phases that `were_lost` stay so on less evidence.
         """
         phases = self._phases(is_lost)
         scatter = _MEDIAN_TO_SIGMA * float(np.median(phases))
-        jump, independent = max(JUMP, JUMP_SIGMAS * scatter), math.sqrt(np.mean(phases**2) / 2)
-        if len(phases) >= MANY_PAIRS and self._phases(is_lost, UNFADED).max() > jump:
+        sigmas, least = (LASTING_SIGMAS, FADED) if were_lost else (JUMP_SIGMAS, UNFADED)
+        jump, independent = max(JUMP, sigmas * scatter), math.sqrt(np.mean(phases**2) / 2)
+        if len(phases) >= MANY_PAIRS and self._phases(is_lost, least).max() > jump:
             # A part has two edges, and noise must not hide one of them.
             steps = (np.where(np.abs(own) > jump / 2, own, 0) for own in self._signed_phases(is_lost, FADED))
             return max(independent, *map(self._error_of_parts, self._axes, steps))
