@@ -30,7 +30,7 @@ UNDERSTATED, LEAST_TRIALS = 2.5, 12.0
 DIRECT_ODDS, NATS_PER_DB, GREATEST_LOSS_DB = 3.5, 0.5, 12.0
 """The log odds that a path of the usual level is direct, and how they fall as it is weaker."""
 DIRECT_LOSS_DB = 1.0
-"""Direct paths fade, and are on average so much weaker than the usual level, which is their upper quartile."""
+"""Direct paths fade, so their mean may lie this far below the usual level, which is their upper quartile."""
 _MEDIAN_SQUARE = 0.5
 """Of Student's t with the errors' few degrees of freedom."""
 _LEAST_RATIO = 1e-3

@@ -20,7 +20,7 @@ LEVEL = 0.5
 """|γ| is level if its first decile is above this share of its ninth. Rayleigh fading gives about 0.1."""
 FADED, UNFADED = 0.35, 0.7
 """Shares of a strong pair's |γ|. The phase turns over in every null of the fading, so it does not count below the
-first, and shows a jump only above the second."""
+first, and shows a new jump only above the second."""
 FAINT, STEADY = 0.1, 0.6
 """An antenna still receives if a pair has this share of a strong |γ|, and γ this share of its products' length."""
 SCATTERED = math.radians(65)
@@ -102,7 +102,7 @@ class PairGains:
         sigmas, least = (LASTING_SIGMAS, FADED) if were_lost else (JUMP_SIGMAS, UNFADED)
         jump, independent = max(JUMP, sigmas * scatter), math.sqrt(np.mean(phases**2) / 2)
         if len(phases) >= MANY_PAIRS and self._phases(is_lost, least).max() > jump:
-            # A part has two edges, and noise must not hide one of them.
+            # Half a jump counts as a step here. If noise hid the step back, the rest of the row would seem lost too.
             steps = (np.where(np.abs(own) > jump / 2, own, 0) for own in self._signed_phases(is_lost, FADED))
             return max(independent, *map(self._error_of_parts, self._axes, steps))
         return independent if self.is_scattered(is_lost) else None
